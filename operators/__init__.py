@@ -1,0 +1,17 @@
+"""A catalogue of operators for oplowrank."""
+
+from operators._grid import laplacian
+from operators._inverse import SparseInverse
+from operators._kernel import Kernel
+from operators._schur import SchurComplement
+from operators._toeplitz import Circulant, Hankel, Toeplitz
+
+__all__ = [
+    "Circulant",
+    "Hankel",
+    "Kernel",
+    "SchurComplement",
+    "SparseInverse",
+    "Toeplitz",
+    "laplacian",
+]

@@ -1,0 +1,64 @@
+"""What the catalogue's operators share: reading arguments, and column panels over threads."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import ThreadpoolController
+
+import oplowrank as olr
+
+Array: TypeAlias = NDArray[Any]
+
+
+def as_numbers(values: ArrayLike, name: str) -> Array:
+    """A finite copy of `values`, in the dtype that an operator made of them would have."""
+    array = np.asanyarray(values)
+    try:
+        return olr.aslinearoperator(array.reshape(-1, 1)).to_dense().reshape(array.shape)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("the matrix", name)) from None
+
+
+def as_sparse(M: Any, name: str) -> tuple[olr.LinearOperator, Any]:
+    """A square matrix as an operator, for its flags and dtype, and as double-precision CSR."""
+    op = olr.aslinearoperator(M)
+    stored = op.stored()
+    if stored is None:
+        raise TypeError(f"{name} needs a stored sparse matrix or array, not {op!r}")
+    if op.shape[0] != op.shape[1]:
+        raise ValueError(f"{name} needs a square matrix, not one of shape {op.shape}")
+    return op, sp.csr_array(stored, dtype=np.promote_types(op.dtype, np.float64))
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def by_panels(
+    product: Callable[[Array], Array], X: Array, rows: int, width: int, *, threaded: bool = True
+) -> Array:
+    """`product` of X, at most `width` columns at a time, on as many threads as BLAS may use."""
+    Y = np.empty((rows, X.shape[1]), X.dtype)
+    threads = 1
+    if threaded and X.shape[1] > 1:
+        counts = (library.num_threads for library in _blas().lib_controllers)
+        threads = min(counts, default=os.cpu_count() or 1)
+    width = min(width, -(-X.shape[1] // threads))
+
+    def task(start: int) -> None:
+        Y[:, start : start + width] = product(X[:, start : start + width])
+
+    starts = range(0, X.shape[1], width)
+    if threads == 1:
+        list(map(task, starts))
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(task, starts))
+    return Y

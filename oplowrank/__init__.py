@@ -1,0 +1,47 @@
+"""Compress, factor and solve with matrices that can only be applied."""
+
+from oplowrank import preconditioners, testing
+from oplowrank.core.adapters import aslinearoperator, counted
+from oplowrank.core.audit import check_adjoint
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.blocks import block, diagonal, identity, kron
+from oplowrank.core.callback import from_function
+from oplowrank.core.errors import (
+    ConvergenceError,
+    NotPositiveDefiniteError,
+    OplowrankError,
+    SingularError,
+    ToleranceError,
+)
+from oplowrank.core.norms import error_bound, norm
+from oplowrank.hierarchical.compress import hss
+from oplowrank.hierarchical.matrix import HSS
+from oplowrank.solvers.cg import cg
+from oplowrank.solvers.solution import Solution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HSS",
+    "ConvergenceError",
+    "LinearOperator",
+    "NotPositiveDefiniteError",
+    "OplowrankError",
+    "SingularError",
+    "Solution",
+    "ToleranceError",
+    "aslinearoperator",
+    "block",
+    "cg",
+    "check_adjoint",
+    "counted",
+    "diagonal",
+    "error_bound",
+    "from_function",
+    "hss",
+    "identity",
+    "kron",
+    "norm",
+    "preconditioners",
+    "testing",
+]

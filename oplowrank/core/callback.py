@@ -1,0 +1,132 @@
+"""Users' functions, and other libraries' operators, as operators."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse.linalg import LinearOperator as SciPyOperator
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array
+from oplowrank.core.validation import checked_result
+
+Function: TypeAlias = Callable[[Array], Any]
+
+
+class Functions(NamedTuple):
+    matmat: Function | None
+    rmatmat: Function | None
+    matvec: Function | None
+    rmatvec: Function | None
+
+
+class Callback(LinearOperator):
+    """Functions that may overwrite their argument, reuse their result, or return nonsense."""
+
+    _trusted = True  # the guards are below, where a message can name the function
+
+    def __init__(
+        self,
+        functions: Functions,
+        dtype: DTypeLike,
+        shape: tuple[int, int],
+        *,
+        hermitian: bool = False,
+        psd: bool = False,
+    ) -> None:
+        super().__init__(dtype, shape, hermitian=hermitian, psd=psd)
+        self._functions = functions
+
+    @property
+    def _has_adjoint(self) -> bool:
+        f = self._functions
+        return self.hermitian or f.rmatmat is not None or f.rmatvec is not None
+
+    def _call(self, prefix: str, X: Array, rows: int) -> Array:
+        if not np.isfinite(X).all():
+            raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
+        block, vector = (getattr(self._functions, prefix + name) for name in ("matmat", "matvec"))
+        if block is not None:
+            return checked_result(block(X.copy()), (rows, X.shape[1]), X.dtype, prefix + "matmat")
+        Y = np.empty((X.shape[1], rows), X.dtype)
+        for y, x in zip(Y, X.T, strict=True):
+            y[:] = checked_result(vector(x.copy()), (rows,), X.dtype, prefix + "matvec")
+        return Y.T
+
+    def _matmat(self, X: Array) -> Array:
+        return self._call("", X, self.shape[0])
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self._call("r", X, self.shape[1])
+
+
+def from_function(
+    shape: tuple[int, int],
+    *,
+    matmat: Function | None = None,
+    rmatmat: Function | None = None,
+    matvec: Function | None = None,
+    rmatvec: Function | None = None,
+    dtype: DTypeLike = float,
+    hermitian: bool = False,
+    psd: bool = False,
+) -> LinearOperator:
+    """The operator that the given functions apply.
+
+    Parameters
+    ----------
+    shape : (int, int)
+    matmat, matvec : callable
+        The product with a 2-D block or with a 1-D vector. One is needed, and `matmat` is preferred.
+        It may overwrite its argument, and reuse the array that it returns.
+    rmatmat, rmatvec : callable, optional
+        The same for the conjugate transpose. A Hermitian operator needs neither.
+    dtype : data-type
+        The functions of a real operator get real arrays only. Those of a single-precision one get
+        double precision where the other operand has it.
+    hermitian, psd : bool
+        Declares the operator Hermitian, or Hermitian positive semidefinite.
+
+    Examples
+    --------
+    >>> w = np.array([1.0, 2.0, 3.0])
+    >>> A = olr.from_function((3, 3), matvec=lambda x: w * x, psd=True)
+    >>> A @ np.ones((3, 2))
+    array([[1., 1.],
+           [2., 2.],
+           [3., 3.]])
+    """
+    functions = Functions(matmat, rmatmat, matvec, rmatvec)
+    for name, function in functions._asdict().items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}")
+    if matmat is None and matvec is None:
+        raise TypeError("from_function needs matmat or matvec")
+    return Callback(functions, dtype, shape, hermitian=hermitian, psd=psd)
+
+
+def from_foreign(A: Any) -> LinearOperator:
+    """An operator of SciPy's or PyLops's, or anything else with `shape` and `matvec`."""
+    methods = (getattr(A, name, None) if _offers(A, name) else None for name in Functions._fields)
+    dtype = getattr(A, "dtype", None)
+    return Callback(Functions(*methods), float if dtype is None else dtype, A.shape)
+
+
+def _offers(A: Any, name: str) -> bool:
+    """Whether the method `name` of a foreign operator has code of the user's behind it.
+
+    SciPy's operators have all four methods regardless. A missing adjoint would show only when
+    called, and its stand-in for `matmat` may hand 2-D columns to a function written for vectors.
+    """
+    if isinstance(A, LinearOperator):
+        return A._has_adjoint or not name.startswith("r")
+    if not isinstance(A, SciPyOperator) or name == "matvec":
+        return True
+    if hasattr(A, f"_CustomLinearOperator__{name}_impl"):  # made by LinearOperator(shape, matvec)
+        return getattr(A, f"_CustomLinearOperator__{name}_impl") is not None
+    if type(A).__module__ == SciPyOperator.__module__:  # a sum or product of SciPy's
+        parts = [B for B in getattr(A, "args", ()) if isinstance(B, SciPyOperator)]
+        return all(_offers(B, name) or (name == "rmatvec" and _offers(B, "rmatmat")) for B in parts)
+    hooks = ("_rmatvec", "_adjoint", name) if name == "rmatvec" else (f"_{name}", name)
+    return any(getattr(type(A), hook) is not getattr(SciPyOperator, hook) for hook in hooks)

@@ -1,0 +1,79 @@
+"""Small dense kernels. A "stack" is an array of matrices, of shape (count, rows, columns)."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oplowrank.core.parallel import CHUNK, spread
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def eps(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def is_single(dtype: DType) -> bool:
+    return dtype.char in "fF"
+
+
+def double(dtype: DType) -> DType:
+    return np.promote_types(dtype, np.float64)
+
+
+def ct(X: Array) -> Array:
+    """The conjugate transpose of a matrix or of each matrix of a stack; a view if it is real."""
+    return X.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(X: Array) -> Array:
+    part: Array = X / 2 + ct(X) / 2
+    return part
+
+
+def binary_scale(X: Array, axis: int | None = None) -> Array:
+    """A power of two near the largest magnitude in X. Dividing by it is exact."""
+    exponent = np.frexp(np.abs(X).max(axis=axis, initial=0))[1]
+    info = np.finfo(X.dtype)
+    scale: Array = np.ldexp(info.dtype.type(1), np.clip(exponent, info.minexp, info.maxexp - 2))
+    return scale
+
+
+def frobenius(X: Array) -> float:
+    """The Frobenius norm, without overflow or underflow."""
+    x = X.astype(double(X.dtype), copy=False).ravel("K").view(np.float64)
+    squares = float(np.einsum("i,i", x, x))  # not BLAS, whose threads spin on after a call
+    if 1e-250 < squares < math.inf:
+        return math.sqrt(squares)
+    scale = float(binary_scale(x))
+    return scale * float(np.linalg.norm(x / scale))
+
+
+def stack_product(A: Array, X: Array, *, adjoint: bool = False) -> Array:
+    """A @ X, or Aᴴ @ X, for two stacks, over threads if they are large."""
+    if adjoint:  # conjugate the vectors, which are usually fewer than the columns of A
+        return stack_product(A.swapaxes(1, 2), X.conj()).conj()
+    Y = np.empty((len(A), A.shape[1], X.shape[2]), np.promote_types(A.dtype, X.dtype))
+    if A.size + Y.size < 4 * CHUNK:
+        return np.matmul(A, X, out=Y)
+    # Nothing here needs to stay in cache, so the chunks can be larger and fewer.
+    spread(lambda i: np.matmul(A[i], X[i], out=Y[i]), len(A), (A[0].size + Y[0].size) // 4)
+    return Y
+
+
+def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) -> Array:
+    """A matrix whose entries have standard normal real parts, and imaginary parts if complex."""
+    G = np.empty((rows, columns), dtype)
+    parts = G.view(np.finfo(dtype).dtype)
+    seed = int(rng.integers(2**63))
+
+    def fill(i: slice) -> None:
+        stream = np.random.Generator(np.random.SFC64([seed, i.start]))
+        stream.standard_normal(out=parts[i], dtype=parts.dtype)
+
+    spread(fill, rows, columns)
+    return G

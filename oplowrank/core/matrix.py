@@ -1,0 +1,130 @@
+"""Stored matrices as operators: arrays, memory maps and SciPy's sparse formats."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, ct, eps
+from oplowrank.core.memory import require_memory
+from oplowrank.core.validation import as_finite, as_floats, float_dtype
+
+_TILE = 256  # an array is inspected in pieces, because it may be a map of a huge file
+_ROUNDING = 16  # the asymmetry, in units of eps, that forming B D Bᴴ can leave
+
+
+class Matrix(LinearOperator):
+    """A stored matrix. An array is shared with the caller, and a sparse matrix is copied."""
+
+    _trusted = True
+
+    def __init__(self, A: Any, *, hermitian: bool | None = None, psd: bool | None = None) -> None:
+        M = _as_csr(A) if sp.issparse(A) else _as_array(A)
+        if M.shape[0] == M.shape[1]:
+            if hermitian or psd:
+                _check_claims(M, bool(psd))
+            elif hermitian is None:
+                hermitian = _is_hermitian(M, _ROUNDING * eps(M.dtype), np.abs(M.diagonal()))
+            if psd is None and hermitian and sp.issparse(M):
+                psd = _is_diagonally_dominant(M)
+        super().__init__(M.dtype, M.shape, hermitian=bool(hermitian), psd=bool(psd))
+        self._M = M
+
+    def _matmat(self, X: Array) -> Array:
+        return np.asarray(self._M @ X)
+
+    def _rmatmat(self, X: Array) -> Array:
+        return np.asarray(self._M.T @ X.conj()).conj()
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        if sp.issparse(self._M):
+            return np.asarray(self._M[rows][:, cols].toarray())
+        return np.asarray(self._M[np.ix_(rows, cols)])
+
+    def _is_adjoint_of(self, other: LinearOperator) -> bool:
+        if other is self or not isinstance(other, Matrix):
+            return super()._is_adjoint_of(other)
+        M, N = self._M, other._M
+        if sp.issparse(M) or sp.issparse(N):
+            return sp.issparse(M) and sp.issparse(N) and not (M != N.conj().T).nnz
+        return all(np.array_equal(M[i], ct(N[:, i])) for i in _tiles(len(M)))
+
+    def stored(self) -> Any:
+        return self._M
+
+    def to_dense(self) -> Array:
+        m, n = self.shape
+        require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
+        return np.asarray(self._M.toarray() if sp.issparse(self._M) else self._M.copy())
+
+
+def _tiles(n: int, start: int = 0) -> list[slice]:
+    return [slice(i, i + _TILE) for i in range(start, n, _TILE)]
+
+
+def _require_2d(A: Any) -> None:
+    if A.ndim != 2:
+        raise ValueError(f"a matrix must be 2-D, not of shape {A.shape}")
+
+
+def _as_array(A: Any) -> Array:
+    M = as_floats(A, "the matrix")
+    _require_2d(M)
+    if not M.flags.forc:
+        M = M.copy()  # once, where BLAS would need a copy for every product
+    by_rows = M if M.flags.c_contiguous else M.T
+    for i in _tiles(len(by_rows)):
+        as_finite(by_rows[i], "the matrix")
+    return M
+
+
+def _as_csr(A: Any) -> Any:
+    _require_2d(A)
+    dtype = float_dtype(A.dtype, "the matrix")
+    if A.format in ("coo", "csr", "csc", "bsr"):  # repeated entries must add up as floats
+        A = A.copy()
+        A.data = A.data.astype(dtype, copy=False)
+    M = sp.csr_array(A, dtype=dtype)
+    M.sum_duplicates()
+    as_finite(M.data, "the matrix")
+    return M
+
+
+def _is_hermitian(M: Any, rtol: float, scale: Array) -> bool:
+    """Whether M[i, j] and its mirror agree, relative to themselves and sqrt(scale[i] scale[j]).
+
+    An entrywise test, so that one huge entry cannot hide the asymmetry of the others.
+    """
+    root = np.sqrt(scale)
+    if sp.issparse(M):
+        excess = (abs(M - M.conj().T) - rtol * abs(M)).tocoo()
+        return bool(np.all(excess.data <= rtol * root[excess.row] * root[excess.col]))
+    for i in _tiles(len(M)):
+        for j in _tiles(len(M), i.start):
+            upper, lower = M[i, j], ct(M[j, i])
+            if not np.array_equal(upper, lower):
+                allowed = rtol * np.abs(upper) + rtol * np.outer(root[i], root[j])
+                if np.any(np.abs(upper - lower) > allowed):
+                    return False
+    return True
+
+
+def _check_claims(M: Any, psd: bool) -> None:
+    """Refuse flags that are plainly false. A computed inverse, say, is given some room."""
+    n = M.shape[0]
+    largest = float(max((abs(M[i]).max() for i in _tiles(n)), default=0))
+    room = math.sqrt(eps(M.dtype))
+    if not _is_hermitian(M, room, np.full(n, largest)):
+        raise ValueError(
+            "the matrix is declared Hermitian (hermitian=True or psd=True), "
+            "but is not Hermitian: it differs from its conjugate transpose"
+        )
+    if psd and np.any(M.diagonal().real < -room * largest):
+        raise ValueError("the matrix is declared psd=True, but has a negative diagonal entry")
+
+
+def _is_diagonally_dominant(M: Any) -> bool:
+    """Gershgorin's proof that a Hermitian matrix is semidefinite."""
+    return bool(np.all(abs(M).sum(axis=1) / 2 <= (1 + 4 * eps(M.dtype)) * M.diagonal().real))

@@ -1,0 +1,152 @@
+"""The 2-norm, from below and from above, by Golub-Kahan bidiagonalization.
+
+Start from a Gaussian block Ω, treated as one long vector. After j products, alternately with A and
+Aᴴ, the recurrence holds a block of unit Frobenius norm that equals p_j(A) Ω / ‖Ω‖, for a polynomial
+p_j that its coefficients define. With v the top right singular vector of A, therefore
+
+    p_j(‖A‖) ‖vᴴΩ‖ <= ‖Ω‖.
+
+‖vᴴΩ‖² is chi-squared, so it is rarely small, and p_j grows fast beyond its roots: that bounds ‖A‖.
+This is Lemma 4.1 of Halko, Martinsson and Tropp with the Lanczos polynomial in place of a power.
+All steps rest on the one event that ‖vᴴΩ‖ is not small, so looking after each of them costs no
+probability. Nor does the argument need the blocks to stay orthogonal.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from oplowrank.core.adapters import aslinearoperator
+from oplowrank.core.base import LinearOperator, require_adjoint
+from oplowrank.core.dense import Array, Seed, frobenius, gaussian
+from oplowrank.core.validation import as_tolerance
+
+FAILURE = 1e-9  # the probability that a certified bound is wrong
+_SHARP = 2.5  # a bound is refined until it is within this factor of the truth
+_MAX_STEPS = 40
+
+
+def _bidiagonalize(A: LinearOperator, start: Array) -> Iterator[list[float]]:
+    """After each product, the coefficients so far. The last is zero if the space is exhausted."""
+    b: list[float] = []
+    previous, current = start, start / frobenius(start)
+    for step in count():
+        following = A._apply(current, adjoint=step % 2 == 1)
+        if b:
+            following -= b[-1] * previous
+        b.append(frobenius(following))
+        if not math.isfinite(b[-1]):
+            raise ValueError("the operator's products overflow: scale it down")
+        if b[-1] < np.finfo(A.dtype).tiny:  # too small to divide by
+            yield [*b[:-1], 0.0] if step else b
+            return
+        yield b
+        previous, current = current, following / b[-1]
+
+
+def _roots(b: list[float]) -> Array:
+    """The roots, in rising order, of the polynomial that follows the coefficients `b`."""
+    scale = max(b, default=0.0) or 1.0
+    roots: Array = scale * eigvalsh_tridiagonal(np.zeros(len(b) + 1), np.array(b) / scale)
+    return roots
+
+
+def _upper_bound(b: list[float], lower: float, height: float) -> float:
+    """Where, above `lower`, log p(x) = sum(log(x - roots)) - sum(log(b)) reaches `height`."""
+    if b[-1] == 0:
+        return lower
+    roots = _roots(b[:-1]) / lower
+    goal = height + float(np.log(np.array(b) / lower).sum())
+    left, right = 1.0, 1.0 + math.exp(goal / len(b))
+    while right > left * (1 + 1e-6):
+        middle = math.sqrt(left * right)
+        left, right = (left, middle) if np.log(middle - roots).sum() >= goal else (middle, right)
+    return lower * right
+
+
+def _brackets(
+    A: LinearOperator, width: int, failure: float, rng: np.random.Generator
+) -> Iterator[tuple[float, float]]:
+    """Lower and upper bounds on ‖A‖, closer with every `width` products."""
+    if 0 in A.shape:
+        yield 0.0, 0.0
+        return
+    Omega = gaussian(rng, A.shape[1], width, A.dtype)
+    # With 2 h degrees of freedom, P(chi² <= q) <= (q / 2)^h / Γ(h + 1).
+    h = width if A.dtype.kind == "c" else width / 2
+    log_q = math.log(2) + (math.log(failure) + math.lgamma(h + 1)) / h
+    height = math.log(frobenius(Omega)) - log_q / 2
+    upper = math.inf
+    for b in _bidiagonalize(A, Omega):
+        lower = float(_roots(b)[-1])
+        upper = max(lower, min(upper, _upper_bound(b, lower, height)))
+        yield lower, upper
+
+
+def norm_from_below(A: LinearOperator, start: Array, steps: int) -> float:
+    """A lower bound on ‖A‖ for `steps` products with the block `start`."""
+    if not start.any():
+        return 0.0
+    *_, b = islice(_bidiagonalize(A, start), steps)
+    return float(_roots(b)[-1])
+
+
+def norm_from_above(
+    E: LinearOperator,
+    rng: np.random.Generator,
+    *,
+    goal: float = math.inf,
+    failure: float = FAILURE,
+    max_products: float = math.inf,
+) -> float:
+    """A bound on ‖E‖ that is wrong with probability at most `failure`.
+
+    It is refined until it is sharp, and beyond that while it still promises to get under `goal`.
+    """
+    # Narrow blocks need the fewest products, and wide ones the fewest calls.
+    width = int(max(2, min(32, max_products // 8))) if E._wide else 2
+    steps = int(min(_MAX_STEPS, max_products // width if max_products < math.inf else math.inf))
+    upper = math.inf
+    for lower, upper in islice(_brackets(E, width, failure, rng), steps):
+        if upper <= _SHARP * lower and (upper <= goal or 1.2 * lower > goal):
+            break
+    return upper
+
+
+def norm(A: Any, *, rtol: float = 0.01, rng: Seed = None) -> float:
+    """An estimate of the 2-norm of `A`.
+
+    Up to rounding it never exceeds the norm, and with probability 0.999 it is within `rtol` of it
+    (or within 1e-5, if that is more). That takes about 10 products if the largest singular value
+    stands alone, and at worst about 10 / sqrt(rtol).
+
+    Examples
+    --------
+    >>> round(olr.norm(olr.diagonal([3, -7, 1]), rng=0), 6)
+    7.0
+    """
+    op, rtol = aslinearoperator(A), max(as_tolerance(rtol, "rtol"), 1e-5)
+    require_adjoint(op)
+    brackets = _brackets(op, 1, 1e-3, np.random.default_rng(rng))
+    return next(lower for lower, upper in brackets if upper <= (1 + rtol) * lower)
+
+
+def error_bound(A: Any, B: Any, *, rng: Seed = None) -> float:
+    """An upper bound on the 2-norm of ``A - B``, for about 20 products with each.
+
+    It is wrong with probability at most 1e-9, and is at most 2.5 times the norm. A difference that
+    is lost in the rounding of the products cannot be seen.
+
+    Examples
+    --------
+    >>> d = np.linspace(0, 1, 1000)
+    >>> 0.001 <= olr.error_bound(olr.diagonal(d), olr.diagonal(0.999 * d), rng=0) <= 0.0025
+    True
+    """
+    E = aslinearoperator(A) - aslinearoperator(B)
+    require_adjoint(E)
+    return norm_from_above(E, np.random.default_rng(rng))

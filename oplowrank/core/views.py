@@ -1,0 +1,116 @@
+"""Operators that show one other operator in a different light."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.composite import Composite, are_adjoints
+from oplowrank.core.dense import Array, ct
+
+
+class Alias(Composite):
+    """The same operator under other flags."""
+
+    def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
+        super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
+        self._A = A
+
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        return self._A._apply(X, adjoint)
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        return self._A.entries(rows, cols)
+
+    def stored(self) -> Any:
+        return self._A.stored()
+
+
+class Counted(Alias):
+    """The same operator, counting `products` (vectors) and `calls` (blocks)."""
+
+    _lock = threading.Lock()  # on the class, so that instances can be pickled
+
+    def __init__(self, A: LinearOperator) -> None:
+        super().__init__(A, hermitian=A.hermitian, psd=A.psd)
+        self.products = 0
+        self.calls = 0
+
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        with self._lock:
+            self.products += X.shape[1]
+            self.calls += 1
+        return super()._product(X, adjoint)
+
+
+class Adjoint(Composite):
+    def __init__(self, A: LinearOperator) -> None:
+        super().__init__([A], A.shape[::-1])
+        self._A = A
+
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        return self._A._apply(X, not adjoint)
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        return ct(self._A.entries(cols, rows))
+
+    def _assemble(self, matrices: list[Any]) -> Any:
+        return matrices[0].conj().T
+
+    def _adjoint(self) -> LinearOperator:
+        return self._A
+
+    def _is_adjoint_of(self, other: LinearOperator) -> bool:
+        return other is self._A
+
+
+class Conjugate(Composite):
+    def __init__(self, A: LinearOperator) -> None:
+        super().__init__([A], A.shape, hermitian=A.hermitian, psd=A.psd)
+        self._A = A
+
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        return self._A._apply(X.conj(), adjoint).conj()
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        return self._A.entries(rows, cols).conj()
+
+    def _assemble(self, matrices: list[Any]) -> Any:
+        return matrices[0].conj()
+
+
+class Submatrix(Composite):
+    def __init__(self, A: LinearOperator, rows: Array, cols: Array) -> None:
+        principal = np.array_equal(rows, cols)
+        super().__init__(
+            [A],
+            (len(rows), len(cols)),
+            hermitian=principal and A.hermitian,
+            psd=principal and A.psd,
+        )
+        self._A, self._rows, self._cols = A, rows, cols
+        self._repeats = any(len(np.unique(index)) < len(index) for index in (rows, cols))
+
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        source, target = (self._rows, self._cols) if adjoint else (self._cols, self._rows)
+        scattered = np.zeros((self._A.shape[not adjoint], X.shape[1]), X.dtype)
+        if self._repeats:
+            np.add.at(scattered, source, X)
+        else:
+            scattered[source] = X
+        return self._A._apply(scattered, adjoint).take(target, axis=0)
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        return self._A.entries(self._rows[rows], self._cols[cols])
+
+    def _assemble(self, matrices: list[Any]) -> Any:
+        return matrices[0][self._rows][:, self._cols]
+
+    def _is_adjoint_of(self, other: LinearOperator) -> bool:
+        return super()._is_adjoint_of(other) or (
+            isinstance(other, Submatrix)
+            and np.array_equal(self._rows, other._cols)
+            and np.array_equal(self._cols, other._rows)
+            and are_adjoints(self._A, other._A)
+        )

@@ -1,0 +1,1 @@
+"""HSS matrices: the tree, the matrix, and one file for each phase."""

@@ -1,0 +1,126 @@
+"""The samples that a compression draws, and the budget of products and memory that they live on."""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, binary_scale, ct, double, gaussian
+from oplowrank.core.matrix import Matrix
+from oplowrank.core.memory import fits, format_bytes, require_memory
+from oplowrank.core.views import Counted
+from oplowrank.hierarchical.tree import Tree, flatten
+
+logger = logging.getLogger(__name__)
+
+_STEP = 12  # the fewest columns that are worth a call
+_CALL_ENTRIES = 2**22  # keeps the operator's own workspace small when n is large
+_COPIES = 6  # peak memory of a compression, over the size of its samples Y
+
+
+class Sample(NamedTuple):
+    """Some columns of Y = AΩ, or of Z = AᴴΨ, as stacks of shape (nodes, m, columns)."""
+
+    test: Array
+    image: Array
+
+
+# The same columns for each side: of A and then of Aᴴ, or of A alone if it is Hermitian.
+Batch = tuple[Sample, ...]
+
+
+class Sampler:
+    """Draws Gaussian samples of A / `scale` on demand, in double precision, and keeps them all.
+
+    Once the samples would cost nearly as much as the whole matrix, it reads the matrix instead.
+    `source` is then that copy, and further samples are free.
+    """
+
+    def __init__(
+        self, A: Counted, tree: Tree, rng: np.random.Generator, budget: int, reserve: int
+    ) -> None:
+        self.A, self.tree, self.rng = A, tree, rng
+        self.budget = budget  # of products with A, by anyone
+        self.reserve = reserve  # products that sampling has to leave
+        self.source: LinearOperator = A
+        self.sides = 1 if A.hermitian else 2
+        self.batches: list[Batch] = []
+        self.width = 0
+        self.scale = 1.0
+        self.shortage: str | None = None  # why a request was last turned down
+
+    def grow(self, width: int) -> list[Batch]:
+        """Bring the samples to `width` columns, or as near as can be. Returns the new batches."""
+        if width <= self.width:
+            return []
+        n, affordable = self.tree.n, self.budget - self.reserve - self.A.products
+        goal = max(width, self.width + _STEP)
+        if self.source is self.A and self._reading_pays(goal) and n - self.width <= affordable:
+            self._read_matrix()
+        if self.source is self.A:
+            goal = min(goal, self.width + max(affordable, 0) // self.sides)
+            if goal < width:
+                self.shortage = f"the budget of {self.budget} products is spent: raise max_products"
+        if not self.batches:
+            require_memory(self._bytes(goal), f"sampling an operator of order {n}")
+        elif not fits(self._bytes(goal) - self._bytes(self.width) / 2):  # the rest is held already
+            self.shortage = f"more samples would need {format_bytes(self._bytes(goal))} of memory"
+            return []
+
+        calls = 1 if self.A._wide else math.ceil((goal - self.width) / max(16, _CALL_ENTRIES // n))
+        edges = np.linspace(self.width, goal, calls + 1).astype(int)
+        new = [self._draw(int(columns)) for columns in np.diff(edges) if columns]
+        logger.debug("%d samples a side, %d products", self.width, self.A.products)
+        return new
+
+    def first(self, columns: int) -> tuple[Array, Array]:
+        """The first columns of Ω and of AΩ, as plain blocks."""
+        Omega, Y = (flatten(X)[: self.tree.n, :columns] for X in self.batches[0][0])
+        return Omega, Y * self.scale
+
+    def _bytes(self, width: int) -> int:
+        return _COPIES * self.sides * self.tree.padded * width * double(self.A.dtype).itemsize
+
+    def _draw(self, columns: int) -> Batch:
+        tree, dtype = self.tree, double(self.A.dtype)
+        batch: list[Sample] = []
+        for side in range(self.sides):
+            # The padding is sampled too, as a zero block: every node needs a test of full rank.
+            test = gaussian(self.rng, tree.padded, columns, self.A.dtype)
+            image = self.source._apply(test[: tree.n], adjoint=side == 1)
+            image = np.ascontiguousarray(image, dtype)
+            if not np.isfinite(image).all():
+                raise ValueError("the operator's products overflow: scale it down")
+            if not self.batches and not batch:
+                self.scale = float(binary_scale(image))
+            image /= self.scale
+            batch.append(Sample(tree.split(test.astype(dtype, copy=False)), tree.split(image)))
+        self.batches.append(tuple(batch))
+        self.width += columns
+        return self.batches[-1]
+
+    def _reading_pays(self, width: int) -> bool:
+        """Whether `width` samples and the reserve would cost about as much as the whole matrix."""
+        n = self.tree.n
+        cost = self.sides * (width - self.width) + self.reserve
+        return self.width <= 0.75 * n and (cost >= n - self.width or width > 0.75 * n)
+
+    def _read_matrix(self) -> None:
+        """Apply A to the identity, or to the orthogonal complement of the samples so far."""
+        n, s, dtype = self.tree.n, self.width, self.A.dtype
+        logger.debug("reading the whole matrix, after %d samples", s)
+        if s == 0:
+            dense = self.A.to_dense()
+        else:
+            require_memory(self._bytes(n), f"reading a dense {n} x {n} matrix")
+            Omega, Y = (
+                np.hstack([flatten(X)[:n] for X in stacks])
+                for stacks in zip(*(batch[0] for batch in self.batches), strict=True)
+            )
+            Q, R = np.linalg.qr(Omega, mode="complete")
+            known = self.scale * ct(np.linalg.solve(ct(R[:s]), ct(Y)))  # A Q[:, :s]
+            rest = self.A._apply(Q[:, s:].astype(dtype))
+            dense = (np.hstack([known, rest]) @ ct(Q)).astype(dtype)
+        self.source = Matrix(dense, hermitian=False)

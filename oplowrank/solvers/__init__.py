@@ -1,0 +1,1 @@
+"""Solvers of linear systems, one to a file."""

@@ -1,0 +1,35 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from oplowrank.core.dense import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """The answer to A x = b, with its proof.
+
+    Attributes
+    ----------
+    x : ndarray
+        Shaped as b.
+    converged : bool
+        Whether the true residual of every column meets the tolerance.
+    iterations : int
+        Those of the slowest column.
+    residual : float or ndarray
+        The true ``‖b - A x‖ / ‖b‖``, from a fresh product. One for each column if b is 2-D.
+    history : ndarray
+        The relative residuals at the start and after each iteration, a row each. The last row is
+        `residual`, and those before it may be the iteration's own estimates.
+    products : int
+        The products spent on A.
+    """
+
+    x: Array = field(repr=False)
+    converged: bool
+    iterations: int
+    residual: Any
+    history: Array = field(repr=False)
+    products: int
