@@ -1,10 +1,9 @@
-"""The reference problems, each written from its definition."""
+"""The Toeplitz reference problems, each written from its definition. The others are examples."""
 
 import numpy as np
 from scipy import fft
 from scipy.special import binom
 
-import operators as ops
 import oplowrank as olr
 
 
@@ -35,12 +34,3 @@ def bare_toeplitz(c: np.ndarray) -> olr.LinearOperator:
         return fft.irfft(spectrum, length, workers=-1)[:, :n].T
 
     return olr.from_function((n, n), matmat=matmat, psd=True)
-
-
-def schur(length: int = 2048, width: int = 129, seed: int = 0) -> olr.LinearOperator:
-    """Diffusion with coefficients from 1e-3 to 1e3, condensed onto the grid's middle line."""
-    rng = np.random.default_rng(seed)
-    edges = [(length + 1, width), (length, width + 1)]
-    coefficients = tuple(10 ** rng.uniform(-3, 3, shape) for shape in edges)
-    L = ops.laplacian((length, width), coefficients=coefficients)
-    return ops.SchurComplement(L, np.arange(length) * width + width // 2)

@@ -19,7 +19,7 @@ class Audit(NamedTuple):
 
 
 def audit(A: LinearOperator, Omega: Array, Y: Array, rng: np.random.Generator) -> Audit:
-    """Audit A by its sample Y = AΩ and one more product, or two unless A is Hermitian."""
+    """Audit A by its sample Y = AΩ and two more products."""
     scale = float(binary_scale(Y))
     Omega, Y = Omega.astype(double(A.dtype), copy=False), Y.astype(double(A.dtype)) / scale
     deviation = frobenius(Omega) / math.sqrt(Omega.size)  # of one entry
@@ -36,10 +36,11 @@ def audit(A: LinearOperator, Omega: Array, Y: Array, rng: np.random.Generator) -
         )
 
     # The dot test, against every column of the sample: (AΩ)ᴴ w = Ωᴴ (Aᴴ w).
-    w = x if A.hermitian else gaussian(rng, A.shape[0], 1, A.dtype)
-    AHw = Ax if A.hermitian else A._apply(w, adjoint=True).astype(Y.dtype) / scale
+    w = gaussian(rng, A.shape[0], 1, A.dtype)
+    AHw = A._apply(w, adjoint=True).astype(Y.dtype) / scale
     mismatch = frobenius(ct(Y) @ w - ct(Omega) @ AHw) / math.sqrt(Y.shape[1]) / deviation**2
-    if mismatch <= 30 * max(frobenius(noise), eps(A.dtype) * size):
+    rounding = (eps(A.dtype) + eps(Y.dtype) * math.sqrt(max(A.shape)) / 10) * size  # of long sums
+    if mismatch <= 30 * max(frobenius(noise), rounding):
         mismatch = 0.0
     return Audit(scale * size, scale * noise, scale * mismatch)
 

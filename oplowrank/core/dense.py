@@ -31,8 +31,8 @@ def ct(X: Array) -> Array:
 
 
 def hermitian_part(X: Array) -> Array:
-    part: Array = X / 2 + ct(X) / 2
-    return part
+    half = 0.5 * X
+    return np.add(half, ct(half))
 
 
 def binary_scale(X: Array, axis: int | None = None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from oplowrank.core.adapters import aslinearoperator, counted
 from oplowrank.core.audit import audit, require_match
 from oplowrank.core.base import require_adjoint, require_square
-from oplowrank.core.dense import Seed, eps, frobenius
+from oplowrank.core.dense import Array, Seed, eps, frobenius
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
 from oplowrank.core.validation import as_count, as_rtol, as_tolerance
@@ -119,6 +119,15 @@ def _draw_first_samples(sampler: Sampler, rule: RankRule) -> None:
     sampler.reserve -= _SURVEY_PRODUCTS
 
 
+def _noise_floor(tree: Tree, noise: Array, Y: Array) -> float:
+    """The largest singular value that noise, or the rounding of Y, gives a leaf's samples."""
+
+    def loudest(X: Array) -> float:
+        return math.sqrt((np.abs(tree.split(X)) ** 2).mean(axis=(1, 2)).max())
+
+    return max(3 * loudest(noise[:, None]), 2 * eps(Y.dtype) * loudest(Y))
+
+
 class _Compression:
     """One call of `hss`, from its first samples on."""
 
@@ -128,24 +137,23 @@ class _Compression:
         A, tree = sampler.A, sampler.tree
         Omega, Y = sampler.first(16)
         found = audit(A, Omega, Y, sampler.rng)
-        start = (Y[:, :1] / sampler.scale).astype(A.dtype)
-        self.norm = norm_from_below(sampler.source.H, start, _NORM_PRODUCTS)
+        scaled = (Y / sampler.scale).astype(A.dtype, copy=False)
+        self.norm = norm_from_below(sampler.source.H, scaled[:, :1], _NORM_PRODUCTS)
         self.tolerance = math.inf
         if tolerances is not None:
             self.tolerance = max(tolerances[0] * self.norm, tolerances[1])
         require_match(A, found, allowed=self.tolerance / 4)
 
         self.sampler = sampler
-        self.noise = frobenius(found.noise)
+        noise = frobenius(found.noise)
+        self.noise = noise if noise > 30 * eps(A.dtype) * found.size else 0.0  # beyond rounding
         self.unresolved = _ROUNDING * eps(A.dtype) * self.norm + found.mismatch
         # A copy that was read entry by entry from an exact operator can stand in for it.
-        self.exact_copy = sampler.source is not A and self.noise <= 8 * eps(A.dtype) * found.size
+        self.exact_copy = sampler.source is not A and noise <= 8 * eps(A.dtype) * found.size
 
         if tolerances is not None:
-            noise = np.linalg.norm(tree.split(found.noise[:, None] / sampler.scale), axis=(1, 2))
-            size = np.linalg.norm(tree.split(Y / sampler.scale), axis=(1, 2)) / Y.shape[1] ** 0.5
-            floor = max(3 * noise.max() / tree.leaf_rows**0.5, eps(A.dtype) * size.max())
-            rule = rule._replace(tolerance=self.tolerance / sampler.scale, noise=float(floor))
+            floor = _noise_floor(tree, found.noise / sampler.scale, scaled)
+            rule = rule._replace(tolerance=self.tolerance / sampler.scale, noise=floor)
         self.rule = rule
 
     def unchecked(self) -> HSS:
@@ -168,15 +176,12 @@ class _Compression:
                 error <= self.tolerance
                 or not progress
                 or sampler.shortage
-                or self.rule.limited_by_noise()
+                or (self.rule.limited_by_noise() and error > 50 * self.tolerance)
                 or sampler.budget - sampler.A.products < _CHECK_PRODUCTS
             ):
                 break
-            # All samples are kept, and a few more make every estimate steadier.
-            assert self.rule.tolerance is not None
-            tighter = self.rule.tolerance * max(0.3 * self.tolerance / error, 1e-3)
-            self.rule = self.rule._replace(tolerance=tighter)
-            sampler.grow(sampler.width * 5 // 4)
+            self.rule = self.rule.tightened(max(0.4 * self.tolerance / error, 1e-3))
+            sampler.grow(sampler.width * 7 // 5)  # all samples so far are used again
 
         assert best is not None
         best.products = sampler.A.products
@@ -187,14 +192,16 @@ class _Compression:
     def _check(self, H: HSS) -> float:
         sampler = self.sampler
         A = sampler.source if self.exact_copy else sampler.A
+        allowed = self.tolerance - self.unresolved
         bound = norm_from_above(
             A - H,
             sampler.rng,
-            goal=self.tolerance - self.unresolved,
+            goal=max(allowed - self.noise, allowed / 2),
             failure=FAILURE / _ATTEMPTS,
             max_products=math.inf if self.exact_copy else sampler.budget - sampler.A.products,
         )
-        return bound + self.unresolved
+        # An inexact solver can hide some of the error from the check, about as much as its noise.
+        return bound + min(self.noise, bound) + self.unresolved
 
     def _report(self, H: HSS, error: float) -> str:
         reached = f"error {error:.1e}"
@@ -216,7 +223,7 @@ class _Compression:
             )
         if max(H.ranks) == self.rule.cap < H.shape[0]:
             return f"rank={self.rule.cap} caps the ranks: raise rank, or loosen rtol"
-        if self.noise > 100 * eps(dtype) * self.norm * math.sqrt(H.shape[0]):
+        if self.noise:
             return "the products are noisy: tighten the operator's inner solver, or loosen rtol"
         if sampler.budget - sampler.A.products < _CHECK_PRODUCTS:
             return f"the budget of {sampler.budget} products is spent: raise max_products"

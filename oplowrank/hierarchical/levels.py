@@ -13,26 +13,30 @@ Stacks have shape (nodes, m, .): a node has m rows, s samples and rank k.
 """
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, hermitian_part, stack_product
+from oplowrank.core.dense import Array, ct, hermitian_part
 from oplowrank.core.parallel import spread
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import RankRule, oversampling
 from oplowrank.hierarchical.sampling import Batch, Sample, Sampler
-from oplowrank.hierarchical.tree import Level, to_parents
+from oplowrank.hierarchical.tree import Level, to_children, to_parents
 
 logger = logging.getLogger(__name__)
+
+_PILOT = 2**16  # entries in the diagonal blocks of the nodes that are examined first
+_MARGIN = 4  # basis vectors beyond the expected rank, to show where the rank ends
 
 
 class Fit(NamedTuple):
     """What the samples of one side say about the nodes of a level."""
 
     X: Array  # (nodes, m, m), the diagonal blocks
-    basis: Array  # (nodes, m, min(m, s - m)), of the block rows, by falling weight
-    weights: Array  # (nodes, min(m, s - m)), close to the block rows' singular values
+    basis: Array  # (nodes, m, width), of the block rows, by falling weight
+    weights: Array  # (nodes, width), close to the block rows' singular values
 
 
 class Peeled(NamedTuple):
@@ -45,75 +49,135 @@ class Peeled(NamedTuple):
 
 def build(sampler: Sampler, rule: RankRule) -> HSS:
     """Compress, drawing more samples whenever a level runs short of them."""
-    tree = sampler.tree
-    peeled: list[Peeled] = []
-    batches = list(sampler.batches)  # of the level at hand
+    state = _Ascent(sampler, rule)
+    for _ in range(sampler.tree.depth):
+        state.climb()
+    return _assemble(sampler, state.peeled, state.root())
 
-    def fit_with(m: int, k: int) -> list[Fit]:
-        for batch in sampler.grow(m + k + oversampling(m)):
-            for level in peeled:
-                batch = _lift(level, batch)
-            batches.append(batch)
-        return [_fit([batch[side] for batch in batches]) for side in range(sampler.sides)]
 
-    m, k = tree.leaf_rows, rule.first_guess(tree.leaf_rows)
-    for height in range(tree.depth):
+class _Ascent:
+    """The finished levels, and the samples of the level above them, whose nodes have m rows."""
+
+    def __init__(self, sampler: Sampler, rule: RankRule) -> None:
+        self.sampler, self.rule = sampler, rule
+        self.peeled: list[Peeled] = []
+        self.batches = list(sampler.batches)
+        self.m = sampler.tree.leaf_rows
+
+    def climb(self) -> None:
+        fits, k = self._fit_level()
+        logger.debug("level %d: %d rows a node, rank %d", len(self.peeled), self.m, k)
+        self.peeled.append(_peel(fits, k))
+        self.batches = [_lift(self.peeled[-1], self.batches)]
+        self.m = 2 * k
+
+    def root(self) -> Array:
+        self._provide(0)
+        X = [fit.X for fit in self._fit(slice(None), 0)]
+        return X[0] / 2 + ct(X[-1]) / 2
+
+    def _provide(self, k: int) -> bool:
+        """Try to have the samples that rank k needs. New ones pass up through the finished levels."""
+        needed = self.m + k + oversampling(self.m)
+        new = self.sampler.grow(needed)
+        for level in self.peeled if new else ():
+            new = [_lift(level, new)]
+        self.batches += new
+        return self.sampler.width >= needed
+
+    def _fit(self, nodes: slice, width: int) -> list[Fit]:
+        return [
+            _fit(
+                [Sample(Omega[nodes], Y[nodes]) for Omega, Y in side],
+                width,
+                self.rule.is_delicate(),
+            )
+            for side in zip(*self.batches, strict=True)
+        ]
+
+    def _fit_level(self) -> tuple[list[Fit], int]:
+        """The fits of all nodes, and their rank. A few nodes show first what the level needs."""
+        m, rule, height = self.m, self.rule, len(self.peeled)
+        nodes = self.sampler.tree.leaves >> height
+        pilots = min(16, max(2, _PILOT // max(m * m, 1)))
+        stride = nodes // pilots | 1  # odd, to meet both left and right children
+        k = min(m // 2, rule.cap) if height else rule.first_guess(m)
         while True:
-            asked = m + k + oversampling(m)
-            fits = fit_with(m, k)
-            k = max(rule.rank(fit.weights, height) for fit in fits)
-            resolved = sampler.width - m - oversampling(m)  # the largest rank that can be trusted
-            if k <= resolved or sampler.width < asked:
-                break
-            if k >= sampler.width - m - 2:  # the true rank may be any amount higher
-                k = min(m, 3 * k // 2, rule.cap)
-        k = max(0, min(k, resolved))
-        logger.debug("level %d: %d rows a node, rank %d", height, m, k)
-        peeled.append(_peel(fits, k))
-        del fits
-        for i, batch in enumerate(batches):
-            batches[i] = _lift(peeled[-1], batch)
-        m = 2 * k
+            provided = self._provide(k)
+            spare = self.sampler.width - m
+            widest, trusted = min(m, spare), spare - oversampling(m)
+            fits = self._fit(slice(stride // 2, None, stride), widest)
+            threshold = rule.threshold(_spectra(fits), height)
+            k = rule.rank(_spectra(fits), threshold)
+            if stride > 1 and (k <= trusted or not provided):
+                for width in (min(widest, k + _MARGIN), min(widest, 2 * k + 16), widest):
+                    fits = self._fit(slice(None), width)
+                    k = rule.rank(_spectra(fits), threshold)
+                    if k <= width - 2 or k == rule.cap or width == widest:
+                        break
+            if k <= trusted:
+                return fits, k
+            if not provided:
+                return fits, self._make_do(_spectra(fits), trusted)
+            if k >= spare - 2:  # the true rank may be any amount higher
+                k = min(m, 2 * k, rule.cap)
 
-    X = [fit.X for fit in fit_with(m, 0)]
-    return _assemble(sampler, peeled, (X[0] + ct(X[-1])) / 2)
+    def _make_do(self, spectra: Array, trusted: int) -> int:
+        """The rank to take when there will be no more samples, leaving enough for later levels."""
+        s = self.sampler.width
+        k = max(0, min(trusted, (s - oversampling(s)) // 3))
+        if k < spectra.shape[1]:  # the error is now of this size, so more effort would be wasted
+            dropped = 1.5 * float(spectra[:, k].max())
+            self.rule = self.rule.after_dropping(dropped, len(self.peeled))
+            k = min(k, self.rule.rank(spectra, dropped))
+        return k
 
 
-def _fit(samples: list[Sample]) -> Fit:
+def _spectra(fits: list[Fit]) -> Array:
+    return np.concatenate([fit.weights for fit in fits])
+
+
+def _gather(samples: Sequence[Sample], i: slice) -> tuple[Array, Array]:
+    """All columns of Ω and of Y for some nodes, as new arrays."""
+    test, image = ([X[i] for X in stacks] for stacks in zip(*samples, strict=True))
+    return np.concatenate(test, axis=2), np.concatenate(image, axis=2)
+
+
+def _fit(samples: Sequence[Sample], width: int, refine: bool) -> Fit:
     nodes, m, _ = samples[0].test.shape
-    s = sum(sample.test.shape[2] for sample in samples)
-    width, dtype = min(m, s - m) if nodes > 1 else 0, samples[0].test.dtype
-    fit = Fit(
-        np.empty((nodes, m, m), dtype), np.empty((nodes, m, width), dtype), np.empty((nodes, width))
-    )
-    variance = 2 if dtype.kind == "c" else 1  # of an entry of Ω
+    s, dtype = sum(sample.test.shape[2] for sample in samples), samples[0].test.dtype
+    X, basis = np.empty((nodes, m, m), dtype), np.empty((nodes, m, width), dtype)
+    squares = np.empty((nodes, width))
 
     def task(i: slice) -> None:
-        Omega = np.concatenate([sample.test[i] for sample in samples], axis=2)
-        Y = np.concatenate([sample.image[i] for sample in samples], axis=2)
+        Omega, Y = _gather(samples, i)
 
-        # A wide Gaussian is well conditioned: the normal equations, refined once, are as good as QR.
-        pseudoinverse = ct(Omega) @ np.linalg.inv(Omega @ ct(Omega))
-        X = Y @ pseudoinverse
-        X += (Y - X @ Omega) @ pseudoinverse
-        Y -= X @ Omega
+        # A wide Gaussian is well conditioned. The normal equations lose two or three digits, and
+        # one refinement brings them back.
+        inverse = np.linalg.inv(Omega @ ct(Omega))
+        np.matmul(Y @ ct(Omega), inverse, out=X[i])
+        Y -= X[i] @ Omega
+        if refine:
+            correction = Y @ ct(Omega) @ inverse
+            X[i] += correction
+            Y -= correction @ Omega
 
         # The columns of Y are random, so QR needs no pivoting to reveal the rank. One step of
-        # subspace iteration then comes close to the SVD, at a third of its cost.
+        # subspace iteration then comes close to the SVD, at a fraction of its cost.
         Q = np.linalg.qr(Y[:, :, :width]).Q
-        Q = np.linalg.qr(Y @ ct(ct(Q) @ Y)).Q
+        Q = basis[i] = np.linalg.qr(Y @ (ct(Y) @ Q)).Q
         rows = (ct(Q) @ Y).view(np.float64)
-        fit.X[i], fit.basis[i] = X, Q
-        fit.weights[i] = np.sqrt(np.einsum("nij,nij->ni", rows, rows) / (variance * (s - m)))
+        squares[i] = np.einsum("nij,nij->ni", rows, rows)
 
     spread(task, nodes, m * s)
-    return fit
+    variance = 2 if dtype.kind == "c" else 1  # of an entry of Ω
+    return Fit(X, basis, np.sqrt(squares / (variance * max(s - m, 1))))
 
 
 def _peel(fits: list[Fit], k: int) -> Peeled:
     hermitian = len(fits) == 1
     bases = [fit.basis[:, :, :k].copy() for fit in fits]
-    D = np.empty_like(fits[0].X)
+    D = fits[0].X  # overwritten
 
     def task(i: slice) -> None:
         U, V, X, W = bases[0][i], bases[-1][i], fits[0].X[i], fits[-1].X[i]
@@ -125,18 +189,22 @@ def _peel(fits: list[Fit], k: int) -> Peeled:
     return Peeled(bases[0], bases[-1], D)
 
 
-def _lift(level: Peeled, batch: Batch) -> Batch:
+def _lift(level: Peeled, batches: list[Batch]) -> Batch:
     """The samples of the next level up."""
     nodes, m, k = level.U.shape
-    s = batch[0].test.shape[2]
-    lifted = [Sample(*np.empty((2, nodes, k, s), level.D.dtype)) for _ in batch]
+    s = sum(batch[0].test.shape[2] for batch in batches)
+    sides = list(zip(*batches, strict=True))
+    lifted = [Sample(*np.empty((2, nodes, k, s), level.D.dtype)) for _ in sides]
 
     def task(i: slice) -> None:
         U, V, D = level.U[i], level.V[i], level.D[i]
-        for (Omega, Y), (test, image) in zip(batch, lifted, strict=True):
-            np.matmul(ct(V), Omega[i], out=test[i])
-            np.matmul(ct(U), Y[i] - D @ Omega[i], out=image[i])
-            U, V, D = V, U, ct(D)  # for the adjoint's side
+        for samples, (test, image) in zip(sides, lifted, strict=True):
+            Omega, Y = _gather(samples, i)
+            np.matmul(ct(V), Omega, out=test[i])
+            np.matmul(ct(U), Y, out=image[i])
+            image[i] -= ct(U) @ D @ Omega
+            if len(sides) == 2:
+                U, V, D = V, U, ct(D)
 
     spread(task, nodes, m * s)
     return tuple(Sample(to_parents(test), to_parents(image)) for test, image in lifted)
@@ -145,25 +213,30 @@ def _lift(level: Peeled, batch: Batch) -> Batch:
 def _assemble(sampler: Sampler, peeled: list[Peeled], root: Array) -> HSS:
     """Push the diagonal blocks down to the leaves, which leaves a quarter to store above them."""
     tree, dtype, hermitian = sampler.tree, sampler.A.dtype, sampler.A.hermitian
-    inside = ~tree.is_padding()[:, :, None]
+    levels, D = [], sampler.scale * (hermitian_part(root) if hermitian else root)
+    for U, V, own in reversed(peeled):
+        k = U.shape[2]
+        B12 = D[:, :k, k:].astype(dtype)
+        B21 = B12 if hermitian else ct(D[:, k:, :k]).astype(dtype, order="C")
+        inherited = to_children(np.concatenate([D[:, :k, :k], D[:, k:, k:]], axis=1))
+        D = _inherit(Peeled(U, V, own), inherited, sampler.scale)
+        stored = U.astype(dtype, copy=False)
+        levels.append(Level(stored, stored if hermitian else V.astype(dtype, copy=False), B12, B21))
+    levels.reverse()
 
-    def finish(block: Array) -> Array:
-        return np.ascontiguousarray(sampler.scale * block, dtype)
+    padding = tree.is_padding()
+    for rows in (D, D.swapaxes(1, 2), *(levels[0][:2] if levels else ())):
+        rows[padding] = 0
+    return HSS(tree, D.astype(dtype, copy=False), levels, hermitian=hermitian, dtype=dtype)
 
-    levels, D = [], root
-    while peeled:
-        U, V, own = peeled.pop()
-        nodes, _, k = U.shape
-        B12 = finish(D[:, :k, k:])
-        B21 = B12 if hermitian else finish(ct(D[:, k:, :k]))
-        inherited = np.stack([D[:, :k, :k], D[:, k:, k:]], axis=1).reshape(nodes, k, k)
-        D = own
-        D += stack_product(stack_product(U, inherited), ct(V))
-        if not peeled:
-            U *= inside
-            V *= inside
-        U = U.astype(dtype, copy=False)
-        levels.append(Level(U, U if hermitian else V.astype(dtype, copy=False), B12, B21))
-    D *= inside & ct(inside)
-    D = finish(hermitian_part(D) if hermitian else D)
-    return HSS(tree, D, levels[::-1], hermitian=hermitian, dtype=dtype)
+
+def _inherit(level: Peeled, inherited: Array, scale: float) -> Array:
+    """The true diagonal blocks of a level, given those of Â. They overwrite its D."""
+    U, V, D = level
+
+    def task(i: slice) -> None:
+        block = scale * D[i] + U[i] @ inherited[i] @ ct(V[i])
+        D[i] = hermitian_part(block) if V is U else block
+
+    spread(task, len(D), D[0].size)
+    return D

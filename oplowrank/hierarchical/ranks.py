@@ -4,6 +4,7 @@ These are heuristics. They decide what a compression costs, and the check alone 
 is good enough.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,9 @@ import numpy as np
 from oplowrank.core.dense import Array
 
 # What one level drops looks like rank to the next, so the threshold has to grow on the way up.
-_GROWTH = 1.5
+_GROWTH = 1.65
 _AT_LEAVES = 0.003  # the most that the threshold may be there, over the tolerance
-_AT_TOP = 0.1  # and at the top, and anywhere
+_AT_TOP = 0.06  # and at the top, and anywhere
 
 
 def oversampling(m: int) -> int:
@@ -28,27 +29,46 @@ class RankRule(NamedTuple):
     cap: int
     tolerance: float | None  # None fixes the rank at the cap
     noise: float = 0.0  # in a leaf's samples
+    noise_growth: float = 1.5  # from level to level, with the fewest samples that will do
 
     def first_guess(self, m: int) -> int:
         return min(m, self.cap) if self.tolerance is None else min(m, self.cap, 20)
 
     def limited_by_noise(self) -> bool:
-        """Whether a lower tolerance would change nothing."""
-        return self.tolerance is not None and _AT_TOP * self.tolerance <= self.noise
+        """Whether noise, and not the tolerance, sets the threshold at the top."""
+        return self._planned(self.depth - 1) > 1.01 * _AT_TOP * (self.tolerance or 0)
 
-    def rank(self, weights: Array, height: int) -> int:
-        """The rank of a level whose nodes have the given singular values, one row for each."""
-        width = weights.shape[1]
-        if self.tolerance is None or width == 0:
-            return min(width, self.cap)
-        at_leaves = min(_AT_LEAVES, _AT_TOP / _GROWTH ** (self.depth - 1)) * self.tolerance
-        threshold = np.full(len(weights), max(at_leaves, self.noise) * _GROWTH**height)
+    def tightened(self, factor: float) -> "RankRule":
+        """The rule for another attempt, whose extra samples will amplify noise much less."""
+        return self._replace(tolerance=factor * (self.tolerance or 0), noise_growth=1.2)
 
-        # A flat tail is unstructured, and no rank would exhaust it. Drop it if it is small enough.
-        middle, late = weights[:, width // 2], weights[:, 3 * width // 4]
-        tail = np.where(middle <= 3 * late, np.minimum(3 * middle, _AT_TOP * self.tolerance), 0)
+    def after_dropping(self, weight: float, height: int) -> "RankRule":
+        """The rule for the levels above one that had to drop a singular value of this size."""
+        return self._replace(noise=max(self.noise, weight / self.noise_growth**height))
+
+    def is_delicate(self) -> bool:
+        """Whether three more digits of rounding error could show."""
+        return self.tolerance is None or self._planned(0) < 1000 * self.noise
+
+    def _planned(self, height: int) -> float:
+        share = min(_AT_LEAVES, _AT_TOP / _GROWTH ** (self.depth - 1))
+        wanted = share * _GROWTH**height * (self.tolerance or 0)
+        return max(wanted, self.noise * self.noise_growth**height)
+
+    def threshold(self, spectra: Array, height: int) -> float:
+        """The singular value below which a level may drop, given some of its nodes' spectra."""
+        if self.tolerance is None:
+            return -math.inf
+        threshold = self._planned(height)
+        width = spectra.shape[1]
         if width >= 16:
-            threshold = np.maximum(threshold, tail)
+            # A flat tail has no structure, and no rank exhausts it. Drop it if it is small enough.
+            middle, late = spectra[:, width // 2], spectra[:, 3 * width // 4]
+            tail = 3 * float(np.median(np.where(middle <= 3 * late, middle, 0)))
+            threshold = max(threshold, min(tail, _AT_TOP * self.tolerance))
+        return threshold
 
-        needed = np.flatnonzero((weights > threshold[:, None]).any(axis=0))
+    def rank(self, spectra: Array, threshold: float) -> int:
+        """The least rank that serves all nodes. A spectrum has a row for each."""
+        needed = np.flatnonzero((spectra > threshold).any(axis=0))
         return min(int(needed[-1]) + 1 if needed.size else 0, self.cap)

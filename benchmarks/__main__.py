@@ -1,0 +1,27 @@
+"""Run the benchmarks: `python -m benchmarks [case ...]`. The exit status counts the misses."""
+
+import argparse
+import os
+import platform
+
+import numpy as np
+import scipy
+
+from benchmarks.cases import CASES
+from benchmarks.report import Report
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := set(names) - set(CASES):
+        parser.error(f"no such case: {', '.join(sorted(unknown))}")
+    print(
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}, "
+        f"{os.cpu_count()} cores"
+    )
+    report = Report()
+    for name in names:
+        print(f"\n{name}: {CASES[name].__doc__}", flush=True)
+        CASES[name](report)
+    raise SystemExit(report.misses)

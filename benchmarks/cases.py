@@ -1,0 +1,223 @@
+"""The benchmarks. Errors and residuals are measured with SciPy, not taken from the results."""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg as spla
+
+import operators as ops
+import oplowrank as olr
+from benchmarks import problems
+from benchmarks.report import Report, interleaved, timed
+from examples import co2_gaussian_process, schur_complement
+
+
+def _residual(A, x, b) -> float:
+    return np.linalg.norm(b - A @ x) / np.linalg.norm(b)
+
+
+def _norm(product, n: int) -> float:
+    """The 2-norm of a symmetric matrix, by ARPACK."""
+    A, start = spla.LinearOperator((n, n), product, dtype=float), np.random.default_rng(0).random(n)
+    return abs(spla.eigsh(A, 1, tol=1e-3, v0=start, return_eigenvectors=False)[0]) if n > 2 else 0
+
+
+def _least_ritz_value(M) -> float:
+    """On a block Krylov space. The inverse of an indefinite compression has large negative ones."""
+    blocks = [np.random.default_rng(0).standard_normal((M.shape[0], 16))]
+    for _ in range(5):
+        blocks.append(np.linalg.qr(M @ blocks[-1]).Q)
+    Q = np.linalg.qr(np.hstack(blocks)).Q
+    return np.linalg.eigvalsh(Q.T @ (M @ Q))[0]
+
+
+def co2(report: Report) -> None:
+    """A Gaussian process on 18,304 readings, at rtol 1e-11, against dense Cholesky."""
+    path = Path(os.environ.get("OPLOWRANK_DATA", ""), "co2-ppm-daily.csv")
+    if not path.exists():
+        print("  skipped: set OPLOWRANK_DATA to a folder that holds co2-ppm-daily.csv")
+        return
+    gp = co2_gaussian_process
+    days, y = gp.read(path)
+    lags = gp.kernel(np.arange(days[-1] + 1))
+    K = np.empty((len(y), len(y)))
+    for row, day in zip(K, days, strict=True):
+        row[:] = lags[np.abs(days - day)]
+    K[np.diag_indices_from(K)] += gp.NOISE
+
+    def ours(seeds: range) -> list:
+        return [timed(lambda s=seed: gp.fit(gp.covariance(days), y, s)) for seed in seeds]
+
+    def dense(copy: np.ndarray) -> float:
+        factor = scipy.linalg.cho_factor(copy.T, overwrite_a=True, check_finite=False)
+        scipy.linalg.cho_solve(factor, y, check_finite=False)
+        return 2 * np.log(factor[0].diagonal()).sum()
+
+    runs, copy = ours(range(3)), K.copy()
+    logdet, dense_time = timed(lambda: dense(copy))
+    runs += ours(range(3, 6))
+    fits, seconds = [fit for fit, _ in runs], statistics.median(time for _, time in runs)
+    report.note("dense log det, less -32350.3468", logdet + 32350.3468)
+    report.at_most("log det error", max(abs(d + 32350.3468) for _, d, _ in fits), 0.01)
+    report.at_most("CG iterations", max(s.iterations for _, _, s in fits), 4)
+    report.at_most(
+        "residual, by the dense matrix", max(_residual(K, s.x, y) for *_, s in fits), 1e-8
+    )
+    report.note("products", max(H.products + s.products for H, _, s in fits))
+    report.note("seconds to compress, factor and solve", seconds)
+    report.note("seconds for dense Cholesky, assembly aside", dense_time)
+    report.at_least("speed-up", dense_time / seconds, 20)
+
+
+def schur(report: Report) -> None:
+    """The Schur complement of a 2048 x 129 diffusion problem, against SciPy's plain CG."""
+    S, set_up = timed(lambda: schur_complement.schur(2048, 129))
+    b = np.random.default_rng(1).standard_normal(2048)
+
+    def ours(seed: int) -> tuple[int, np.ndarray]:
+        A = olr.counted(S)
+        x = olr.cg(A, b, M=olr.preconditioners.hss(A, rng=seed), rtol=1e-8).x
+        return A.products, x
+
+    [(runs, seconds)] = interleaved(3, ours)
+    plain = olr.counted(S)
+    _, plain_time = timed(lambda: spla.cg(plain, b, rtol=1e-8))
+    report.at_most("products in all", max(products for products, _ in runs), 160)
+    report.at_most("residual", max(_residual(S, x, b) for _, x in runs), 1e-8)
+    report.note("products of plain CG", plain.products)
+    report.note("seconds to compress, factor and solve", seconds)
+    report.note("seconds for plain CG", plain_time)
+    report.at_least("speed-up", plain_time / seconds, 6)
+    report.at_least("speed-up, sparse LU in both", (plain_time + set_up) / (seconds + set_up), 6)
+
+
+def _compress_fgn(n: int) -> tuple[float, ...]:
+    """Seconds, bytes stored, and peak bytes before and after. Run in a process of its own."""
+
+    def peak() -> float:
+        status = Path("/proc/self/status")  # on Linux, getrusage would count the parent's peak
+        if status.exists():
+            return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+        unit = 1 if sys.platform == "darwin" else 1024
+        return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    before = peak()
+    A = problems.bare_toeplitz(problems.fgn(n))
+    H, seconds = timed(lambda: olr.hss(A, rtol=1e-8, rng=0))
+    return seconds, H.nbytes, before, peak()
+
+
+def _alone(n: int) -> tuple[float, ...]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_compress_fgn, n).result()
+
+
+def fgn(report: Report) -> None:
+    """Fractional noise as a bare callback, n = 131,072, rtol 1e-8."""
+    n = 131_072
+    c = problems.fgn(n)
+    A, X = problems.bare_toeplitz(c), np.random.default_rng(0).standard_normal((n, 160))
+    (results, seconds), (_, scipy_time) = interleaved(
+        5,
+        lambda seed: olr.hss(A, rtol=1e-8, rng=seed),
+        lambda _: scipy.linalg.matmul_toeplitz(c, X).shape,
+    )
+    norm = _norm(lambda x: scipy.linalg.matmul_toeplitz(c, x), n)
+    errors = [_norm(lambda x, H=H: scipy.linalg.matmul_toeplitz(c, x) - H @ x, n) for H in results]
+    report.at_most("products", max(H.products for H in results), 200)
+    report.at_most("MB stored", max(H.nbytes for H in results) / 1e6, 110)
+    report.at_most("GB at the peak, of the whole process", _alone(n)[3] / 1e9, 1.5)
+    ratios = [error / H.error for error, H in zip(errors, results, strict=True)]
+    report.at_most("true error / .error", max(ratios), 1)
+    report.at_most(".error / norm", max(H.error for H in results) / norm, 1e-8)
+    report.note("seconds to compress", seconds)
+    report.note("seconds for matmul_toeplitz on 160 vectors", scipy_time)
+    report.at_most("their ratio", seconds / scipy_time, 1.25)
+    H = results[0]
+    F, factor_time = timed(H.factor)
+    (_, product), (_, solve) = interleaved(9, lambda _: H @ c, lambda _: F.solve(c))
+    report.note("seconds to factor", factor_time)
+    report.note("milliseconds for a product", 1000 * product)
+    report.note("milliseconds for a solve", 1000 * solve)
+
+
+def rq(report: Report) -> None:
+    """An ill-conditioned covariance, n = 65,536, whose loose compressions are indefinite."""
+    n = 65_536
+    c, b = problems.rq(n), np.random.default_rng(0).standard_normal(n)
+    A = ops.Toeplitz(c)
+    for rtol in (1e-2, 1e-4, 1e-8):
+        M = olr.preconditioners.hss(A, rtol=rtol, rng=0)
+        least = _least_ritz_value(M)
+        solution = olr.cg(A, b, M=M, rtol=1e-8)
+        residual = np.linalg.norm(b - scipy.linalg.matmul_toeplitz(c, solution.x))
+        report.note(f"rtol {rtol:g}: shift", M.regularization)
+        report.at_least(f"rtol {rtol:g}: least Ritz value of M", least, 0)
+        report.at_most(f"rtol {rtol:g}: residual", residual / np.linalg.norm(b), 1e-8)
+        if rtol > 1e-8:
+            report.note(f"rtol {rtol:g}: CG iterations", solution.iterations)
+    report.at_most("rtol 1e-08: CG iterations", solution.iterations, 5)
+
+
+def guarantee(report: Report) -> None:
+    """True error <= .error <= rtol * norm for fgn and rq, against dense matrices."""
+    sizes = {n: 10 for n in (1, 2, 3, 5, 17, 47, 48, 49, 64, 97, 101, 128, 211, 499)}
+    sizes |= {1000: 4, 1009: 4, 2503: 2, 4999: 1, 5000: 1}
+    slack, used = [], []
+    for column in (problems.fgn, problems.rq):
+        for n, seeds in sizes.items():
+            dense, A = scipy.linalg.toeplitz(column(n)), problems.bare_toeplitz(column(n))
+
+            def norm(E: np.ndarray) -> float:
+                large = len(E) > 500
+                return _norm(E.dot, len(E)) if large else np.abs(np.linalg.eigvalsh(E)).max()
+
+            size = norm(dense)
+            for rtol in np.repeat(10.0 ** -np.arange(3, 13), seeds):
+                H = olr.hss(A, rtol=rtol, rng=len(used))
+                slack.append(norm(dense - H.to_dense()) / H.error)
+                used.append(H.error / (rtol * size))
+    report.note("compressions", len(used))
+    report.at_most("worst true error / .error", max(slack), 1)
+    report.at_most("worst .error / (rtol * norm)", max(used), 1)
+    report.note("median .error / true error", 1 / statistics.median(slack))
+
+
+def scaling(report: Report) -> None:
+    """fgn at n = 100,000 and 1,000,000, each run in a fresh process."""
+    runs = [[_alone(n) for n in (100_000, 1_000_000)] for _ in range(3)]
+    small, large = np.median(runs, axis=0)
+    report.note("seconds at 100,000", small[0])
+    report.note("seconds at 1,000,000", large[0])
+    report.note("GB at the peak at 1,000,000", large[3] / 1e9)
+    report.at_most("growth of time", large[0] / small[0], 15)
+    report.at_most("growth of storage", large[1] / small[1], 15)
+    growth = (large[3] - large[2]) / (small[3] - small[2])
+    report.at_most("growth of peak memory, imports aside", growth, 15)
+
+
+def unstructured(report: Report) -> None:
+    """A random Toeplitz matrix, n = 131,072, which has no HSS structure."""
+    A = olr.counted(ops.Toeplitz(np.random.default_rng(0).standard_normal(131_072)))
+
+    def refused() -> bool:
+        try:
+            olr.hss(A, rng=0)
+        except olr.ToleranceError:
+            return True
+        return False
+
+    raised, seconds = timed(refused)
+    report.at_least("ToleranceError raised", raised, 1)
+    report.at_most("products, against the default budget", A.products, 542)
+    report.note("seconds", seconds)
+
+
+CASES = {case.__name__: case for case in (co2, schur, fgn, rq, guarantee, scaling, unstructured)}

@@ -1,0 +1,38 @@
+"""Timing, and printing a figure beside its target."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def interleaved(rounds: int, *works: Callable[[int], Any]) -> list[tuple[list[Any], float]]:
+    """For each piece of work, its results for the seeds 0, 1, ... and its median time."""
+    runs = [[timed(lambda w=work, s=seed: w(s)) for work in works] for seed in range(rounds)]
+    return [
+        ([result for result, _ in column], statistics.median(seconds for _, seconds in column))
+        for column in zip(*runs, strict=True)
+    ]
+
+
+class Report:
+    def __init__(self) -> None:
+        self.misses = 0
+
+    def note(self, what: str, value: float) -> None:
+        print(f"  {what:<58}{value:>10.4g}", flush=True)
+
+    def at_most(self, what: str, value: float, target: float) -> None:
+        self._judge(what, value, f"<= {target:g}", value <= target)
+
+    def at_least(self, what: str, value: float, target: float) -> None:
+        self._judge(what, value, f">= {target:g}", value >= target)
+
+    def _judge(self, what: str, value: float, target: str, met: bool) -> None:
+        self.misses += not met
+        print(f"  {what:<58}{value:>10.4g}  {target:<10}{'met' if met else 'MISSED'}", flush=True)
