@@ -138,7 +138,9 @@ def _spectra(fits: list[Fit]) -> Array:
 
 
 def _gather(samples: Sequence[Sample], i: slice) -> tuple[Array, Array]:
-    """All columns of Ω and of Y for some nodes, as new arrays."""
+    """All columns of Ω and of Y for some nodes."""
+    if len(samples) == 1:
+        return samples[0].test[i], samples[0].image[i]
     test, image = ([X[i] for X in stacks] for stacks in zip(*samples, strict=True))
     return np.concatenate(test, axis=2), np.concatenate(image, axis=2)
 
@@ -156,7 +158,7 @@ def _fit(samples: Sequence[Sample], width: int, refine: bool) -> Fit:
         # one refinement brings them back.
         inverse = np.linalg.inv(Omega @ ct(Omega))
         np.matmul(Y @ ct(Omega), inverse, out=X[i])
-        Y -= X[i] @ Omega
+        Y = Y - X[i] @ Omega
         if refine:
             correction = Y @ ct(Omega) @ inverse
             X[i] += correction
@@ -201,8 +203,7 @@ def _lift(level: Peeled, batches: list[Batch]) -> Batch:
         for samples, (test, image) in zip(sides, lifted, strict=True):
             Omega, Y = _gather(samples, i)
             np.matmul(ct(V), Omega, out=test[i])
-            np.matmul(ct(U), Y, out=image[i])
-            image[i] -= ct(U) @ D @ Omega
+            np.matmul(ct(U), Y - D @ Omega, out=image[i])
             if len(sides) == 2:
                 U, V, D = V, U, ct(D)
 

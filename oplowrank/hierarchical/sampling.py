@@ -10,6 +10,7 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, ct, double, gaussian
 from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits, format_bytes, require_memory
+from oplowrank.core.parallel import spread
 from oplowrank.core.views import Counted
 from oplowrank.hierarchical.tree import Tree, flatten
 
@@ -90,16 +91,25 @@ class Sampler:
             # The padding is sampled too, as a zero block: every node needs a test of full rank.
             test = gaussian(self.rng, tree.padded, columns, self.A.dtype)
             image = self.source._apply(test[: tree.n], adjoint=side == 1)
-            image = np.ascontiguousarray(image, dtype)
-            if not np.isfinite(image).all():
-                raise ValueError("the operator's products overflow: scale it down")
             if not self.batches and not batch:
                 self.scale = float(binary_scale(image))
-            image /= self.scale
-            batch.append(Sample(tree.split(test.astype(dtype, copy=False)), tree.split(image)))
+            batch.append(Sample(tree.split(test.astype(dtype, copy=False)), self._stack(image)))
         self.batches.append(tuple(batch))
         self.width += columns
         return self.batches[-1]
+
+    def _stack(self, image: Array) -> Array:
+        """Scale, pad and lay out by rows in one pass, in pieces that can be transposed in cache."""
+        n, columns = image.shape
+        rows = np.zeros((self.tree.padded, columns), double(image.dtype))
+
+        def task(i: slice) -> None:
+            if not np.isfinite(image[i]).all():
+                raise ValueError("the operator's products overflow: scale it down")
+            rows[i] = np.divide(image[i], self.scale, dtype=rows.dtype)
+
+        spread(task, n, 2 * columns + 1)  # odd, since power-of-two strides thrash the cache
+        return self.tree.split(rows)
 
     def _reading_pays(self, width: int) -> bool:
         """Whether `width` samples and the reserve would cost about as much as the whole matrix."""
