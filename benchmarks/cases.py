@@ -168,7 +168,7 @@ def rq(report: Report) -> None:
 
 def guarantee(report: Report) -> None:
     """True error <= .error <= rtol * norm for fgn and rq, against dense matrices."""
-    sizes = {n: 10 for n in (1, 2, 3, 5, 17, 47, 48, 49, 64, 97, 101, 128, 211, 499)}
+    sizes = dict.fromkeys((1, 2, 3, 5, 17, 47, 48, 49, 64, 97, 101, 128, 211, 499), 10)
     sizes |= {1000: 4, 1009: 4, 2503: 2, 4999: 1, 5000: 1}
     slack, used = [], []
     for column in (problems.fgn, problems.rq):

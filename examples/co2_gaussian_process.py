@@ -13,6 +13,7 @@ Toeplitz matrix over all days, which an FFT applies, and that is all that `olr.h
 import argparse
 import csv
 import time
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +33,8 @@ def read(path: Path) -> tuple[np.ndarray, np.ndarray]:
         readings = []
         for row in rows:
             try:
-                day, value = np.datetime64(row["date"], "D"), float(row["value"])
-                if None in row or np.isnat(day) or not np.isfinite(value):
+                day, value = np.datetime64(date.fromisoformat(row["date"])), float(row["value"])
+                if None in row or not np.isfinite(value):
                     raise ValueError
             except (TypeError, ValueError):
                 raise ValueError(f"line {rows.line_num} is not like 1958-03-30,316.16") from None

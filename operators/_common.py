@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 import oplowrank as olr
@@ -16,9 +16,9 @@ import oplowrank as olr
 Array: TypeAlias = NDArray[Any]
 
 
-def as_numbers(values: ArrayLike, name: str) -> Array:
+def as_numbers(values: Any, name: str) -> Array:
     """A finite copy of `values`, in the dtype that an operator made of them would have."""
-    array = np.asanyarray(values)
+    array = np.asanyarray(values.toarray() if sp.issparse(values) else values)
     try:
         return olr.aslinearoperator(array.reshape(-1, 1)).to_dense().reshape(array.shape)
     except (TypeError, ValueError) as error:

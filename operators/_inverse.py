@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 import oplowrank as olr
 from operators._common import Array, as_numbers, as_sparse
-from operators._sparse_solvers import LU, Multigrid
+from operators._sparse_solvers import LU, Multigrid, largest, refuse_constant_null_vectors
 
 
 class SparseInverse(olr.LinearOperator):
@@ -23,7 +23,8 @@ class SparseInverse(olr.LinearOperator):
     nullspace : array_like, shape (n,) or (n, k), optional
         A basis of the whole null space of a singular M.
     rtol : float
-        The residual to which "amg" solves. Its products are noisy at about that level.
+        The residual to which "amg" solves, unless rounding stops it first. Its products are
+        noisy at about that level.
 
     Raises
     ------
@@ -50,47 +51,22 @@ class SparseInverse(olr.LinearOperator):
         super().__init__(op.dtype, op.shape, hermitian=op.hermitian, psd=op.psd)
         self._method, self._rtol = solver, rtol
 
-        # Adding to k well-chosen diagonal entries removes a null space of dimension k, and leaves
-        # a solution of every consistent system. Projections then make it the least one.
-        right = self._null_basis(matrix, nullspace)
+        # Adding to k well-chosen columns removes a null space of dimension k, and leaves a solution
+        # of every consistent system. Projections then make it the least one.
+        left = right = _null_basis(matrix, nullspace, self.dtype)
         pins = scipy.linalg.qr(right.T, mode="r", pivoting=True)[1][: right.shape[1]]
-        if pins.size:
-            weights = abs(matrix[pins]).max(axis=1).toarray().ravel()
-            weights[weights == 0] = abs(matrix).max() or 1
-            weights[matrix.diagonal()[pins].real < 0] *= -1
-            matrix = matrix + sp.csr_array((weights, (pins, pins)), shape=op.shape)
-        self._matrix = matrix
+        self._matrix = matrix + _pinning(matrix, pins, self.hermitian) if pins.size else matrix
         self._solver = self._set_up()
-        left = right
         if pins.size and not self.hermitian:
             units = np.equal.outer(np.arange(n), pins).astype(matrix.dtype)
             left = np.linalg.qr(self._solver.solve(units, adjoint=True)).Q
         self._null = (left, right)
 
-    def _null_basis(self, matrix: Any, nullspace: ArrayLike | None) -> Array:
-        """An orthonormal basis of the null space that was given."""
-        n = matrix.shape[0]
-        N = np.zeros((n, 0)) if nullspace is None else as_numbers(nullspace, "nullspace")
-        if N.ndim not in (1, 2) or len(N) != n:
-            raise ValueError(f"nullspace must have shape ({n},) or ({n}, k), not {N.shape}")
-        if not N.size:
-            return N
-        room = 1e4 * max(np.finfo(N.dtype).eps, np.finfo(self.dtype).eps) ** 0.75
-        room = min(float(room), 1e-4)
-        if N.dtype.kind == "c" and self.dtype.kind != "c":
-            N = np.column_stack([N.real, N.imag])
-        basis: Array = scipy.linalg.orth(N.reshape(n, -1).astype(matrix.dtype), rcond=room / 100)
-        if not basis.size or np.abs(matrix @ basis).max() > room * (
-            abs(matrix) @ abs(basis)
-        ).max() + (np.finfo(self.dtype).eps * abs(matrix).max()):
-            raise ValueError("nullspace must hold nonzero vectors v with M @ v = 0, and does not")
-        return basis
-
     def _set_up(self) -> LU | Multigrid:
-        eps = float(np.finfo(self.dtype).eps)
+        refuse_constant_null_vectors(self._matrix, float(np.finfo(self.dtype).eps))
         if self._method == "amg":
-            return Multigrid(self._matrix, self._rtol, eps)
-        return LU(self._matrix, self.hermitian, eps)
+            return Multigrid(self._matrix, self._rtol)
+        return LU(self._matrix, self.hermitian)
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
         B = X.astype(self._matrix.dtype, copy=False)
@@ -103,18 +79,45 @@ class SparseInverse(olr.LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._solve(X, adjoint=True)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Neither solver can be pickled, so a copy sets its own up again."""
-        state = dict(super().__getstate__())
-        del state["_solver"]
-        return _restore, (type(self), state)
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_solver": None}  # neither solver can be pickled
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore: Any = getattr(super(), "__setstate__", self.__dict__.update)  # SciPy 1.18 has one
+        restore(state)
+        self._solver = self._set_up()
 
 
-def _restore(kind: type[SparseInverse], state: dict[str, Any]) -> SparseInverse:
-    op = kind.__new__(kind)
-    getattr(op, "__setstate__", vars(op).update)(state)  # SciPy has one from version 1.18 on
-    op._solver = op._set_up()
-    return op
+def _null_basis(M: Any, nullspace: ArrayLike | None, dtype: np.dtype[Any]) -> Array:
+    """An orthonormal basis of the null space that was given."""
+    n = M.shape[0]
+    N = np.zeros((n, 0)) if nullspace is None else as_numbers(nullspace, "nullspace")
+    if N.ndim not in (1, 2) or len(N) != n:
+        raise ValueError(f"nullspace must have shape ({n},) or ({n}, k), not {N.shape}")
+    if not N.size:
+        return N
+    room = max(1e-12, *(16 * float(np.finfo(kind).eps) for kind in (N.dtype, dtype)))
+    N = N.reshape(n, -1).astype(np.promote_types(N.dtype, M.dtype))
+    sizes = np.abs(N).max(axis=0)
+    # Row by row, so that large coefficients in one place cannot excuse a defect in another.
+    if not sizes.all() or np.any(np.abs(M @ N) > room * np.outer(abs(M).sum(axis=1), sizes)):
+        raise ValueError("nullspace must hold nonzero vectors v with M @ v = 0 up to rounding")
+    N /= sizes
+    if N.dtype != M.dtype:
+        N = np.hstack([N.real, N.imag])
+    basis: Array = scipy.linalg.orth(N, rcond=room)
+    return basis
+
+
+def _pinning(M: Any, pins: Array, hermitian: bool) -> Any:
+    """Additions to the columns `pins` that lie outside the range of M."""
+    n, weights = M.shape[0], largest(M, axis=1)
+    weights[weights == 0] = weights.max() or 1
+    if hermitian:  # the diagonal will do, and keeps a semidefinite matrix Hermitian and definite
+        signs = np.where(M.diagonal()[pins].real < 0, -1, 1)
+        return sp.csr_array((signs * weights[pins], (pins, pins)), shape=M.shape)
+    columns = weights[:, None] * np.random.default_rng(0).standard_normal((n, len(pins)))
+    return sp.csr_array(columns) @ sp.eye_array(n, format="csr")[pins]
 
 
 def _without(basis: Array, X: Array) -> Array:

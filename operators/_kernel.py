@@ -11,6 +11,9 @@ from operators._common import Array, as_numbers
 
 _TILE = 384  # points a side: the kernel's temporaries then stay in cache
 _PROBES = 16  # rows that are compared with their columns to detect symmetry
+_NOT_HERMITIAN = (
+    "the kernel matrix was taken for Hermitian but is not Hermitian: pass hermitian=False to Kernel"
+)
 
 
 class Kernel(olr.LinearOperator):
@@ -25,7 +28,8 @@ class Kernel(olr.LinearOperator):
     x, y : array_like, shape (n,) or (n, d)
         The points of the rows and of the columns. `y` defaults to `x`.
     hermitian : bool, optional
-        By default this is decided by comparing 16 whole rows with their columns.
+        By default it is decided from the tiles on the diagonal and from 16 whole rows. The first
+        product checks all entries, and raises if they disagree. Later ones evaluate half of them.
     psd : bool
         Declares the matrix positive semidefinite.
 
@@ -56,12 +60,21 @@ class Kernel(olr.LinearOperator):
             raise ValueError(f"x and y differ in dimension: {self._x.shape} and {self._y.shape}")
         dtype = self._evaluate(slice(2), slice(3)).dtype
 
-        if hermitian is None or hermitian or psd:
-            symmetric = np.array_equal(self._x, self._y) and self._seems_hermitian(dtype)
-            if (hermitian or psd) and not symmetric:
-                raise ValueError("the kernel matrix is declared Hermitian, but is not Hermitian")
-            hermitian = symmetric
-        super().__init__(dtype, (len(self._x), len(self._y)), hermitian=hermitian, psd=psd)
+        shape = (len(self._x), len(self._y))
+        if psd and hermitian is False:
+            raise ValueError("psd=True implies hermitian=True, but hermitian=False was given")
+        super().__init__(dtype, shape, hermitian=bool(hermitian), psd=psd)
+
+        # A kernel that is declared symmetric may lose digits, as |x|² - 2 x y + |y|² does.
+        eps = float(np.finfo(dtype).eps)
+        self._rtol = eps**0.5 if self.hermitian else 64 * eps
+        self._size = 0.0  # of the entries
+        self._verified = False
+        if self.hermitian:
+            if not self._seems_hermitian():
+                raise ValueError(_NOT_HERMITIAN)
+        elif hermitian is None and np.array_equal(self._x, self._y):
+            self.hermitian = self._seems_hermitian()
 
     def _evaluate(self, rows: slice | Array, cols: slice | Array) -> Array:
         X, Y = self._x[rows].copy(), self._y[cols].copy()
@@ -77,20 +90,32 @@ class Kernel(olr.LinearOperator):
             raise ValueError("the kernel returned complex values, after real ones at first")
         return block
 
-    def _seems_hermitian(self, dtype: np.dtype[Any]) -> bool:
-        n = len(self._x)
+    def _mirrored(self, block: Array, opposite: Array) -> bool:
+        gap = np.abs(block - opposite.conj().T).max()
+        return bool(gap <= self._rtol * max(self._size, np.abs(block).max()))
+
+    def _seems_hermitian(self) -> bool:
+        n = self.shape[0]
         probes = np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False)
-        gap = size = 0.0
-        for others in _tiles(n):
-            rows, cols = self._evaluate(probes, others), self._evaluate(others, probes)
-            gap, size = max(gap, np.abs(rows - cols.conj().T).max()), max(size, np.abs(rows).max())
-        return bool(gap <= 64 * np.finfo(dtype).eps * size)
+        for i in _tiles(n):
+            square = self._tile(i, i)
+            self._size = max(self._size, float(np.abs(square).max()))
+            declared = {"hermitian": True, "psd": self.psd} if self.hermitian else {}
+            if not olr.aslinearoperator(square, **declared).hermitian:
+                return False
+        return all(self._mirrored(self._tile(probes, i), self._tile(i, probes)) for i in _tiles(n))
 
     def _matmat(self, X: Array) -> Array:
         Y = np.zeros((self.shape[0], X.shape[1]), X.dtype)
         for i in _tiles(self.shape[0]):
-            for j in _tiles(self.shape[1]):
-                Y[i] += self._tile(i, j) @ X[j]
+            for j in _tiles(self.shape[1], i.start if self.hermitian else 0):
+                tile = self._tile(i, j)
+                Y[i] += tile @ X[j]
+                if self.hermitian and i != j:
+                    if not self._verified and not self._mirrored(tile, self._tile(j, i)):
+                        raise ValueError(_NOT_HERMITIAN)
+                    Y[j] += tile.conj().T @ X[i]
+        self._verified = True
         return Y
 
     def _rmatmat(self, X: Array) -> Array:
@@ -109,8 +134,10 @@ def _points(values: ArrayLike, name: str) -> Array:
     points = as_numbers(values, name)
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"{name} must have shape (n,) or (n, d) with n > 0, not {points.shape}")
+    if np.asarray(values).dtype.kind in "iu" and np.abs(points).max() > 2**53:
+        raise ValueError(f"{name} holds integers too large for float64: subtract an offset")
     return points
 
 
-def _tiles(n: int) -> list[slice]:
-    return [slice(start, start + _TILE) for start in range(0, n, _TILE)]
+def _tiles(n: int, start: int = 0) -> list[slice]:
+    return [slice(i, i + _TILE) for i in range(start, n, _TILE)]

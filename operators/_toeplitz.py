@@ -91,6 +91,7 @@ class Circulant(_Convolution):
     def __init__(self, c: ArrayLike) -> None:
         column = _vector(c, "c")
         super().__init__(column, np.roll(column[::-1], 1), periodic=True)
+        self.psd = self.hermitian and bool(np.all(fft.fft(column).real >= 0))
 
 
 class Hankel(olr.LinearOperator):

@@ -37,6 +37,8 @@ def aslinearoperator(
     psd = op.psd and hermitian if psd is None else bool(psd)
     if (hermitian, psd) == (op.hermitian, op.psd):
         return op
+    if isinstance(op, Matrix):  # where the claim can be checked
+        return Matrix(op.stored(), hermitian=hermitian, psd=psd)
     return Alias(op, hermitian=hermitian, psd=psd)
 
 

@@ -158,10 +158,12 @@ def adjoint(A: LinearOperator) -> LinearOperator:
         return Sum(terms, A.dtype, hermitian=False, psd=False)
     if isinstance(A, Product):
         return Product([B.H for B in reversed(A._parts)])
-    return Adjoint(A)
+    return Conjugate(A._A.H) if isinstance(A, Conjugate) else Adjoint(A)
 
 
 def conjugate(A: LinearOperator) -> LinearOperator:
+    if isinstance(A, Conjugate):
+        return A._A
     return Conjugate(A) if A.dtype.kind == "c" else A
 
 

@@ -9,6 +9,8 @@ from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, Seed, binary_scale, ct, double, eps, frobenius, gaussian
 
+_PROBES = 4
+
 
 class Audit(NamedTuple):
     """What a sample shows of an operator. All is in the units of A, and of the Frobenius norm."""
@@ -16,38 +18,64 @@ class Audit(NamedTuple):
     size: float  # of A
     noise: Array  # for each row, the part of a product that is not linear in the vector
     mismatch: float  # between A and its adjoint's adjoint; zero if noise and rounding explain it
+    certain: bool  # whether the mismatch is so far above them that it must be a mistake
 
 
-def audit(A: LinearOperator, Omega: Array, Y: Array, rng: np.random.Generator) -> Audit:
-    """Audit A by its sample Y = AΩ and two more products."""
+def audit(
+    A: LinearOperator,
+    Omega: Array,
+    Y: Array,
+    rng: np.random.Generator,
+    *,
+    adjoint: tuple[Array, Array] | None = None,
+    spare: int = _PROBES,
+    negligible: float = 0,
+) -> Audit:
+    """Audit A by its sample Y = AΩ and two more products, and up to `spare` more if in doubt.
+
+    A sample (Ψ, AᴴΨ) of the `adjoint` steadies the estimate of the mismatch.
+    Raises if A is grossly nonlinear, unless by a `negligible` amount.
+    """
     scale = float(binary_scale(Y))
     Omega, Y = Omega.astype(double(A.dtype), copy=False), Y.astype(double(A.dtype)) / scale
     deviation = frobenius(Omega) / math.sqrt(Omega.size)  # of one entry
     size = frobenius(Y) / math.sqrt(Y.shape[1]) / deviation
 
-    c = rng.choice([-1, 1], (Y.shape[1], 1)) / math.sqrt(Y.shape[1])
-    x = (Omega @ c).astype(A.dtype)
-    Ax = A._apply(x).astype(Y.dtype) / scale
-    noise = np.abs(Ax - Y @ c)[:, 0] / deviation
-    if frobenius(noise) > 0.5 * size:
+    def probe() -> Array:
+        c = rng.choice([-1, 1], (Y.shape[1], 1)) / math.sqrt(Y.shape[1])
+        Ax = A._apply((Omega @ c).astype(A.dtype)).astype(Y.dtype) / scale
+        return np.ravel(np.abs(Ax - Y @ c) / deviation)
+
+    noise = probe()
+    if frobenius(noise) > max(0.5 * size, negligible / scale):
         raise ValueError(
-            "the operator is not linear: A(x + y) is far from A x + A y. "
-            "Look for a constant term, or for state that is kept between calls"
+            "the operator is not linear: A(x + y) is far from A x + A y. Look for a constant term, "
+            "for state that is kept between calls, or for terms that cancel down to rounding"
         )
 
-    # The dot test, against every column of the sample: (AΩ)ᴴ w = Ωᴴ (Aᴴ w).
+    def dot_test(Psi: Array, Z: Array) -> float:
+        """(AΩ)ᴴ Ψ = Ωᴴ (AᴴΨ), and each entry of the difference is as large as the mismatch."""
+        difference = ct(Y) @ Psi - ct(Omega) @ (Z.astype(Y.dtype) / scale)
+        return frobenius(difference) / math.sqrt(difference.size) / deviation**2
+
     w = gaussian(rng, A.shape[0], 1, A.dtype)
-    AHw = A._apply(w, adjoint=True).astype(Y.dtype) / scale
-    mismatch = frobenius(ct(Y) @ w - ct(Omega) @ AHw) / math.sqrt(Y.shape[1]) / deviation**2
-    rounding = (eps(A.dtype) + eps(Y.dtype) * math.sqrt(max(A.shape)) / 10) * size  # of long sums
-    if mismatch <= 30 * max(frobenius(noise), rounding):
-        mismatch = 0.0
-    return Audit(scale * size, scale * noise, scale * mismatch)
+    mismatch = dot_test(w, A._apply(w, adjoint=True))
+    if adjoint is not None:
+        mismatch = max(mismatch / 2, dot_test(*adjoint))
+
+    def explained() -> float:
+        long_sums = eps(Y.dtype) * math.sqrt(max(A.shape)) / 10
+        return max(frobenius(noise), (eps(A.dtype) + long_sums) * size)
+
+    for _ in range(min(spare, _PROBES)):  # noise of low rank can be small by chance
+        if mismatch > 3 * explained():
+            noise = np.maximum(noise, probe())
+    mismatch *= mismatch > 3 * explained()
+    return Audit(scale * size, scale * noise, scale * mismatch, mismatch > 30 * explained())
 
 
-def require_match(A: LinearOperator, found: Audit, allowed: float = math.inf) -> None:
-    """Raise if the mismatch is over `allowed`, or affects half of the digits."""
-    if found.mismatch <= min(allowed, math.sqrt(eps(A.dtype)) * found.size):
+def require_match(A: LinearOperator, found: Audit, allowed: float) -> None:
+    if not found.certain or found.mismatch <= allowed:
         return
     by = f"by {found.mismatch / found.size:.1e} of its size" if found.size else "entirely"
     if A.hermitian:
@@ -62,7 +90,7 @@ def require_match(A: LinearOperator, found: Audit, allowed: float = math.inf) ->
 
 
 def check_adjoint(A: Any, *, rng: Seed = None) -> bool:
-    """The dot test, for at most 6 products: return True, or raise ValueError with the mismatch.
+    """The dot test, for 6 to 10 products: return True, or raise ValueError with the mismatch.
 
     For an operator that is declared Hermitian it tests that declaration. A mismatch is let pass if
     it leaves half of the digits, or if the noise of an inexact inner solver explains it.
@@ -76,5 +104,6 @@ def check_adjoint(A: Any, *, rng: Seed = None) -> bool:
     require_adjoint(op)
     if 0 not in op.shape:
         Omega = gaussian(generator, op.shape[1], 4, op.dtype)
-        require_match(op, audit(op, Omega, op._apply(Omega), generator))
+        found = audit(op, Omega, op._apply(Omega), generator)
+        require_match(op, found, allowed=math.sqrt(eps(op.dtype)) * found.size)
     return True

@@ -197,7 +197,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         m, n = self.shape
         require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
         if m < n and self._has_adjoint:
-            return self.T.to_dense().T
+            return np.transpose(self.T.to_dense())
         dense = np.empty((m, n), self.dtype)
         width = max(1, 2**23 // max(m, n, 1))
         for start in range(0, n, width):
@@ -241,7 +241,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
             raise TypeError("an operator can be divided only by a scalar")
         if x == 0:
             raise ZeroDivisionError("an operator cannot be divided by zero")
-        return self.dot(1 / x)
+        return self.dot(1 / np.result_type(self.dtype, x).type(x))
 
     def __neg__(self) -> Any:
         return self.dot(-1)

@@ -53,7 +53,7 @@ class Block(Composite):
     """`blocks[i, j]` lies between `edges[0][i : i + 2]` and `edges[1][j : j + 2]`."""
 
     def __init__(self, blocks: dict[tuple[int, int], LinearOperator], edges: list[Array]) -> None:
-        hermitian = np.array_equal(*edges) and all(
+        hermitian = np.array_equal(edges[0], edges[1]) and all(
             (j, i) in blocks and are_adjoints(A, blocks[j, i]) for (i, j), A in blocks.items()
         )
         psd = hermitian and all(i == j and A.psd for (i, j), A in blocks.items())

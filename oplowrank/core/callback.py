@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array
+from oplowrank.core.errors import NoAdjointError
 from oplowrank.core.validation import checked_result
 
 Function: TypeAlias = Callable[[Array], Any]
@@ -106,11 +107,21 @@ def from_function(
     return Callback(functions, dtype, shape, hermitian=hermitian, psd=psd)
 
 
+class Foreign(Callback):
+    """Another library's operator, which may admit to having no adjoint only when it is asked."""
+
+    def _rmatmat(self, X: Array) -> Array:
+        try:
+            return super()._rmatmat(X)
+        except NotImplementedError as error:
+            raise NoAdjointError from error
+
+
 def from_foreign(A: Any) -> LinearOperator:
     """An operator of SciPy's or PyLops's, or anything else with `shape` and `matvec`."""
     methods = (getattr(A, name, None) if _offers(A, name) else None for name in Functions._fields)
     dtype = getattr(A, "dtype", None)
-    return Callback(Functions(*methods), float if dtype is None else dtype, A.shape)
+    return Foreign(Functions(*methods), float if dtype is None else dtype, A.shape)
 
 
 def _offers(A: Any, name: str) -> bool:

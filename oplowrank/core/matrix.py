@@ -30,7 +30,7 @@ class Matrix(LinearOperator):
             if psd is None and hermitian and sp.issparse(M):
                 psd = _is_diagonally_dominant(M)
         super().__init__(M.dtype, M.shape, hermitian=bool(hermitian), psd=bool(psd))
-        self._M = M
+        self._M: Any = M
 
     def _matmat(self, X: Array) -> Array:
         return np.asarray(self._M @ X)
@@ -113,15 +113,19 @@ def _is_hermitian(M: Any, rtol: float, scale: Array) -> bool:
 
 def _check_claims(M: Any, psd: bool) -> None:
     """Refuse flags that are plainly false. A computed inverse, say, is given some room."""
-    n = M.shape[0]
-    largest = float(max((abs(M[i]).max() for i in _tiles(n)), default=0))
+    if not M.shape[0]:
+        return
+    if sp.issparse(M):
+        largest = abs(M).max(axis=1).toarray().ravel()
+    else:
+        largest = np.concatenate([abs(M[i]).max(axis=1) for i in _tiles(len(M))])
     room = math.sqrt(eps(M.dtype))
-    if not _is_hermitian(M, room, np.full(n, largest)):
+    if not _is_hermitian(M, room, largest):
         raise ValueError(
             "the matrix is declared Hermitian (hermitian=True or psd=True), "
             "but is not Hermitian: it differs from its conjugate transpose"
         )
-    if psd and np.any(M.diagonal().real < -room * largest):
+    if psd and np.any(M.diagonal().real < -room * largest.max()):
         raise ValueError("the matrix is declared psd=True, but has a negative diagonal entry")
 
 

@@ -41,11 +41,12 @@ def _bidiagonalize(A: LinearOperator, start: Array) -> Iterator[list[float]]:
         b.append(frobenius(following))
         if not math.isfinite(b[-1]):
             raise ValueError("the operator's products overflow: scale it down")
-        if b[-1] < np.finfo(A.dtype).tiny:  # too small to divide by
-            yield [*b[:-1], 0.0] if step else b
-            return
         yield b
-        previous, current = current, following / b[-1]
+        if b[-1] == 0:
+            return
+        parts = np.ascontiguousarray(following).view(np.finfo(A.dtype).dtype)
+        parts /= np.float64(b[-1])  # as real numbers in double precision: b may be subnormal
+        previous, current = current, parts.view(A.dtype)
 
 
 def _roots(b: list[float]) -> Array:
@@ -108,8 +109,8 @@ def norm_from_above(
     It is refined until it is sharp, and beyond that while it still promises to get under `goal`.
     """
     # Narrow blocks need the fewest products, and wide ones the fewest calls.
-    width = int(max(2, min(32, max_products // 8))) if E._wide else 2
-    steps = int(min(_MAX_STEPS, max_products // width if max_products < math.inf else math.inf))
+    width = int(max(2, min(32, max_products / 8))) if E._wide else 2
+    steps = int(min(_MAX_STEPS, max_products / width))
     upper = math.inf
     for lower, upper in islice(_brackets(E, width, failure, rng), steps):
         if upper <= _SHARP * lower and (upper <= goal or 1.2 * lower > goal):
@@ -138,8 +139,8 @@ def norm(A: Any, *, rtol: float = 0.01, rng: Seed = None) -> float:
 def error_bound(A: Any, B: Any, *, rng: Seed = None) -> float:
     """An upper bound on the 2-norm of ``A - B``, for about 20 products with each.
 
-    It is wrong with probability at most 1e-9, and is at most 2.5 times the norm. A difference that
-    is lost in the rounding of the products cannot be seen.
+    It is wrong with probability at most 1e-9, and is at most 2.5 times the norm. Both adjoints must
+    be right (see `check_adjoint`), and a difference that is lost in rounding cannot be seen.
 
     Examples
     --------

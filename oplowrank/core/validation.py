@@ -80,7 +80,7 @@ def as_rtol(rtol: Any, dtype: DType) -> float:
 
 
 def as_shape(shape: Any) -> tuple[int, int]:
-    if not np.iterable(shape) or len(shape) != 2:
+    if np.shape(shape) != (2,):
         raise ValueError(f"shape must be a pair (rows, columns), not {shape!r}")
     return as_count(shape[0], "the number of rows"), as_count(shape[1], "the number of columns")
 

@@ -1,18 +1,21 @@
-"""Cholesky factorization of an HSS matrix, by orthogonal (ULV) elimination.
+"""Block Cholesky factorization of an HSS matrix, by orthogonal (ULV) elimination.
 
-Complete a node's basis U = Q₁ R to a unitary [Q₁ Q₂]. The rows Q₂ᴴ touch no other node, so they can
-be eliminated at once. With L Lᴴ = Q₂ᴴ D Q₂ and C = L⁻¹ Q₂ᴴ D Q₁,
+Complete a node's basis U = Q₁ R to a unitary Q = [Q₁ Q₂]. The rows Q₂ᴴ touch no other node, so they
+can be eliminated at once. Choose Q₂ so that Q₂ᴴ D Q₂ = L² is diagonal. With C = L⁻¹ Q₂ᴴ D Q₁,
 
-    T = [ Q₁ᴴ - Cᴴ L⁻¹ Q₂ᴴ ]    gives    T D Tᴴ = [ S  0 ]    and    T U = [ R ]
-        [      L⁻¹ Q₂ᴴ     ]                      [ 0  I ]                 [ 0 ],
+    D = W [ S  0 ] Wᴴ    and    U = W [ R ],    where    W = Q [ I  Cᴴ ],
+          [ 0  I ]                    [ 0 ]                    [ 0  L  ]
 
-where S = Q₁ᴴ D Q₁ - Cᴴ C goes to the parent. The T of all levels multiply to an F with F H Fᴴ = I.
+and S = Q₁ᴴ D Q₁ - Cᴴ C goes to the parent. The W of all levels multiply to a square root of H.
+A triangular L would be cheaper to find, but NumPy has no batched substitution, and an explicit
+inverse loses a factor sqrt(cond H) in the backward error.
 
-Padding carries an identity block. It stays at the end of every level, and Householder reflections
-never mix it with the other rows, because the bases are zero there.
+Padding carries a multiple of the identity. Householder reflections never mix it with the other
+rows, because the bases are zero there, and it stays at the end of every level, because its
+eigenvalue is the largest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +36,33 @@ _NOT_DEFINITE = (
 
 
 class Step(NamedTuple):
-    """The elimination of one level."""
+    """The elimination of one level, whose nodes each keep k of their m rows."""
 
-    T: Array  # (nodes, m, m)
-    kept: int  # rows of each node that go to the parent
-    eliminated: int  # rows of the whole level that do not, padding aside
+    Q: Array  # (nodes, m, m)
+    C: Array  # (nodes, m - k, k)
+    L: Array  # (nodes, m - k, 1), the diagonals
+    eliminated: int  # rows of the whole level, padding aside
+
+
+# The triangular part of W, of its inverse or of their adjoints, on the kept and eliminated rows.
+Triangle = Callable[[Step, Array, Array], tuple[Array, Array]]
+
+
+def _times(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
+    return u + stack_product(step.C, z, adjoint=True), step.L * z
+
+
+def _times_adjoint(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
+    return u, stack_product(step.C, u) + step.L * z
+
+
+def _divide(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
+    z = z / step.L
+    return u - stack_product(step.C, z, adjoint=True), z
+
+
+def _divide_adjoint(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
+    return u, (z - stack_product(step.C, u)) / step.L
 
 
 class SlogdetResult(NamedTuple):
@@ -52,89 +77,91 @@ def cholesky(
     D = D.astype(double(dtype))
     diagonal = np.einsum("nii->ni", D)
     diagonal += mu
-    negligible = 4 * eps(dtype) * float(diagonal.real.ravel()[: tree.n].max())
-    diagonal[tree.is_padding()] = 1
+    entries = diagonal.real.ravel()[: tree.n]
+    if entries.min() <= 0:
+        raise NotPositiveDefiniteError(_NOT_DEFINITE)
+    negligible = eps(dtype) * float(entries.max())
+    diagonal[tree.is_padding()] = 2 * entries.sum()
 
     steps, logdet, rows = [], 0.0, tree.n
     R = None
     for level in (*levels, None):
-        nodes, m, _ = D.shape
+        m = D.shape[1]
         U = np.zeros((1, m, 0)) if level is None else level.U
         if R is not None:  # the basis, in the coordinates that the children kept
             U = to_parents(stack_product(R, to_children(U)))
-        T, S, R, pivots = _eliminate(D, U.astype(D.dtype, copy=False))
+        Q, C, L, S, R = _eliminate(D, U.astype(D.dtype, copy=False), negligible)
 
         k = U.shape[2]
         kept = rows // m * k + min(rows % m, k) if m else 0
-        pivots = pivots.ravel()[: rows - kept]
-        if np.any(pivots**2 <= negligible):
-            raise NotPositiveDefiniteError(_NOT_DEFINITE)
-        logdet += 2 * float(np.log(pivots).sum())
-        steps.append(Step(T.astype(dtype, copy=False), k, rows - kept))
+        logdet += 2 * float(np.log(L.ravel()[: rows - kept]).sum())
+        Q, C = Q.astype(dtype, copy=False), C.astype(dtype, copy=False)
+        steps.append(Step(Q, C, L.astype(np.finfo(dtype).dtype), rows - kept))
         rows = kept
 
         if level is not None:
             B = stack_product(stack_product(R[0::2], level.B12), ct(R[1::2]))
             D = np.block([[S[0::2], B], [ct(B), S[1::2]]])
-    return CholeskyInverse(tree, steps, logdet)
+    return CholeskyInverse(SquareRoot(tree, steps), logdet)
 
 
-def _eliminate(D: Array, U: Array) -> tuple[Array, Array, Array, Array]:
-    """T, S, R and the diagonal of L, for each node of a level."""
+def _eliminate(D: Array, U: Array, negligible: float) -> tuple[Array, Array, Array, Array, Array]:
+    """Q, C, L, S and R, for each node of a level."""
     nodes, m, k = U.shape
-    T, pivots = np.empty_like(D), np.empty((nodes, m - k))
+    Q, C, L = np.empty_like(D), np.empty((nodes, m - k, k), D.dtype), np.empty((nodes, m - k, 1))
     S, R = np.empty((2, nodes, k, k), D.dtype)
 
     def task(i: slice) -> None:
-        Q, triangle = np.linalg.qr(U[i], mode="complete")
-        QH = ct(Q)
-        rotated = hermitian_part(QH @ D[i] @ Q)
-        try:
-            L = np.linalg.cholesky(rotated[:, k:, k:])
-        except np.linalg.LinAlgError:
-            raise NotPositiveDefiniteError(_NOT_DEFINITE) from None
-        # NumPy has no batched triangular solve. Reversed, L is upper triangular, and then LU with
-        # pivoting is plain back substitution.
-        right = np.concatenate([rotated[:, k:, :k], QH[:, k:]], axis=2)
-        solved = np.linalg.solve(L[:, ::-1, ::-1], right[:, ::-1])[:, ::-1].copy()
-        C, T[i, k:] = solved[:, :, :k], solved[:, :, k:]
-        T[i, :k] = QH[:, :k] - ct(C) @ T[i, k:]
-        S[i] = rotated[:, :k, :k] - ct(C) @ C
+        unitary, triangle = np.linalg.qr(U[i], mode="complete")
+        rotated = hermitian_part(ct(unitary) @ D[i] @ unitary)
+        eigenvalues, Z = np.linalg.eigh(rotated[:, k:, k:])
+        if np.any(eigenvalues <= negligible):
+            raise NotPositiveDefiniteError(_NOT_DEFINITE)
+        Q[i, :, :k], Q[i, :, k:] = unitary[:, :, :k], unitary[:, :, k:] @ Z
+        L[i, :, 0] = np.sqrt(eigenvalues)
+        C[i] = ct(Z) @ rotated[:, k:, :k] / L[i]
+        S[i] = rotated[:, :k, :k] - ct(C[i]) @ C[i]
         R[i] = triangle[:, :k]
-        pivots[i] = np.einsum("nii->ni", L).real
 
     spread(task, nodes, 2 * m * m)
-    return T, S, R, pivots
+    return Q, C, L, S, R
 
 
-class Sweep(LinearOperator):
-    """The product of the steps of all levels: F, given the T, and F⁻ᴴ, given the T⁻ᴴ."""
+class SquareRoot(LinearOperator):
+    """The product W of the steps of all levels. Its columns are in the order of elimination."""
 
     _trusted = True
 
     def __init__(self, tree: Tree, steps: Sequence[Step]) -> None:
-        super().__init__(steps[0].T.dtype, (tree.n, tree.n))
+        super().__init__(steps[0].Q.dtype, (tree.n, tree.n))
         self._tree, self._steps = tree, tuple(steps)
 
-    def _matmat(self, X: Array) -> Array:
+    def _upward(self, X: Array, triangle: Triangle) -> Array:
         x, finished = self._tree.split(X), []
-        for T, kept, eliminated in self._steps:
-            y = stack_product(T, x)
-            finished.append(flatten(y[:, kept:])[:eliminated])
-            if len(T) > 1:
-                x = to_parents(y[:, :kept])
+        for step in self._steps:
+            y, k = stack_product(step.Q, x, adjoint=True), step.C.shape[2]
+            u, z = triangle(step, y[:, :k], y[:, k:])
+            finished.append(flatten(z)[: step.eliminated])
+            if len(u) > 1:
+                x = to_parents(u)
         return np.concatenate(finished)
 
-    def _rmatmat(self, X: Array) -> Array:
+    def _downward(self, X: Array, triangle: Triangle) -> Array:
         width, end = X.shape[1], len(X)
         y = np.empty((1, 0, width), X.dtype)
-        for T, kept, eliminated in self._steps[::-1]:
-            nodes, m, _ = T.shape
-            own = pad(X[end - eliminated : end], nodes * (m - kept)).reshape(nodes, m - kept, width)
-            x = np.concatenate([to_children(y) if nodes > 1 else y, own], axis=1)
-            y = stack_product(T, x, adjoint=True)
-            end -= eliminated
+        for step in self._steps[::-1]:
+            nodes, rows, _ = step.C.shape
+            z = pad(X[end - step.eliminated : end], nodes * rows).reshape(nodes, rows, width)
+            u = to_children(y) if nodes > 1 else y
+            y = stack_product(step.Q, np.concatenate(triangle(step, u, z), axis=1))
+            end -= step.eliminated
         return flatten(y)[: len(X)]
+
+    def _matmat(self, X: Array) -> Array:
+        return self._downward(X, _times)
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self._upward(X, _times_adjoint)
 
 
 class CholeskyInverse(LinearOperator):
@@ -142,17 +169,17 @@ class CholeskyInverse(LinearOperator):
 
     _trusted = True
 
-    def __init__(self, tree: Tree, steps: Sequence[Step], logdet: float) -> None:
-        self._F, self._logdet = Sweep(tree, steps), logdet
-        super().__init__(self._F.dtype, self._F.shape, psd=True)
+    def __init__(self, W: SquareRoot, logdet: float) -> None:
+        super().__init__(W.dtype, W.shape, psd=True)
+        self._W, self._logdet = W, logdet
 
     @property
     def nbytes(self) -> int:
         """The bytes stored."""
-        return sum(step.T.nbytes for step in self._F._steps)
+        return sum(Q.nbytes + C.nbytes + L.nbytes for Q, C, L, _ in self._W._steps)
 
     def _matmat(self, X: Array) -> Array:
-        return self._F._rmatmat(self._F._matmat(X))
+        return self._W._downward(self._W._upward(X, _divide), _divide_adjoint)
 
     def solve(self, b: ArrayLike) -> Array:
         """H⁻¹ b, shaped as b. To solve with the original operator, pass this as `M` to `olr.cg`."""
@@ -164,11 +191,4 @@ class CholeskyInverse(LinearOperator):
 
     def sqrt(self) -> LinearOperator:
         """An n x n operator W with W Wᴴ = H. It turns white noise into noise of covariance H."""
-
-        def invert(step: Step) -> Step:
-            T = step.T
-            parts = spread(lambda i: np.linalg.inv(ct(T[i])), len(T), T[0].size)
-            return step._replace(T=np.concatenate(parts))
-
-        W: LinearOperator = Sweep(self._F._tree, [invert(step) for step in self._F._steps]).H
-        return W
+        return self._W

@@ -135,19 +135,22 @@ class _Compression:
         self, sampler: Sampler, rule: RankRule, tolerances: tuple[float, float] | None
     ) -> None:
         A, tree = sampler.A, sampler.tree
-        Omega, Y = sampler.first(16)
-        found = audit(A, Omega, Y, sampler.rng)
+        sides = sampler.first(16)
+        Omega, Y = sides[0]
         scaled = (Y / sampler.scale).astype(A.dtype, copy=False)
         self.norm = norm_from_below(sampler.source.H, scaled[:, :1], _NORM_PRODUCTS)
         self.tolerance = math.inf
         if tolerances is not None:
             self.tolerance = max(tolerances[0] * self.norm, tolerances[1])
-        require_match(A, found, allowed=self.tolerance / 4)
+        spare = sampler.budget - A.products - 2 - sampler.reserve // 2
+        atol = tolerances[1] if tolerances else 0
+        found = audit(A, Omega, Y, sampler.rng, adjoint=sides[-1], spare=spare, negligible=atol)
+        require_match(A, found, allowed=min(self.tolerance / 4, 1e-3 * found.size))
 
-        self.sampler = sampler
+        self.sampler, self.mismatch = sampler, found.mismatch
         noise = frobenius(found.noise)
         self.noise = noise if noise > 30 * eps(A.dtype) * found.size else 0.0  # beyond rounding
-        self.unresolved = _ROUNDING * eps(A.dtype) * self.norm + found.mismatch
+        self.unresolved = _ROUNDING * eps(A.dtype) * self.norm + 2 * found.mismatch
         # A copy that was read entry by entry from an exact operator can stand in for it.
         self.exact_copy = sampler.source is not A and noise <= 8 * eps(A.dtype) * found.size
 
@@ -159,7 +162,8 @@ class _Compression:
     def unchecked(self) -> HSS:
         H = build(self.sampler, self.rule)
         H.products = self.sampler.A.products
-        if self.sampler.shortage or self.tolerance < self.unresolved:
+        floor = max(self.unresolved, self.rule.noise * self.sampler.scale)
+        if self.sampler.starved or self.tolerance < floor:
             raise ToleranceError(f"the tolerance is out of reach, because {self._cause(H)}", H)
         return H
 
@@ -185,7 +189,7 @@ class _Compression:
 
         assert best is not None
         best.products = sampler.A.products
-        if least > self.tolerance or (self.rule.tolerance is None and sampler.shortage):
+        if least > self.tolerance or (self.rule.tolerance is None and sampler.starved):
             raise ToleranceError(self._report(best, least), best)
         return best
 
@@ -223,6 +227,8 @@ class _Compression:
             )
         if max(H.ranks) == self.rule.cap < H.shape[0]:
             return f"rank={self.rule.cap} caps the ranks: raise rank, or loosen rtol"
+        if self.mismatch > self.tolerance / 8:
+            return "the adjoint's products do not quite match the operator's: loosen rtol"
         if self.noise:
             return "the products are noisy: tighten the operator's inner solver, or loosen rtol"
         if sampler.budget - sampler.A.products < _CHECK_PRODUCTS:

@@ -77,7 +77,7 @@ class _Ascent:
         return X[0] / 2 + ct(X[-1]) / 2
 
     def _provide(self, k: int) -> bool:
-        """Try to have the samples that rank k needs. New ones pass up through the finished levels."""
+        """Try to have the samples that rank k needs. New ones rise through the finished levels."""
         needed = self.m + k + oversampling(self.m)
         new = self.sampler.grow(needed)
         for level in self.peeled if new else ():
@@ -86,12 +86,9 @@ class _Ascent:
         return self.sampler.width >= needed
 
     def _fit(self, nodes: slice, width: int) -> list[Fit]:
+        refine, dither = self.rule.is_delicate(), self.rule.planned(len(self.peeled)) / 200
         return [
-            _fit(
-                [Sample(Omega[nodes], Y[nodes]) for Omega, Y in side],
-                width,
-                self.rule.is_delicate(),
-            )
+            _fit([Sample(Omega[nodes], Y[nodes]) for Omega, Y in side], width, refine, dither)
             for side in zip(*self.batches, strict=True)
         ]
 
@@ -124,6 +121,7 @@ class _Ascent:
 
     def _make_do(self, spectra: Array, trusted: int) -> int:
         """The rank to take when there will be no more samples, leaving enough for later levels."""
+        self.sampler.starved = True
         s = self.sampler.width
         k = max(0, min(trusted, (s - oversampling(s)) // 3))
         if k < spectra.shape[1]:  # the error is now of this size, so more effort would be wasted
@@ -145,11 +143,14 @@ def _gather(samples: Sequence[Sample], i: slice) -> tuple[Array, Array]:
     return np.concatenate(test, axis=2), np.concatenate(image, axis=2)
 
 
-def _fit(samples: Sequence[Sample], width: int, refine: bool) -> Fit:
+def _fit(samples: Sequence[Sample], width: int, refine: bool, dither: float) -> Fit:
     nodes, m, _ = samples[0].test.shape
     s, dtype = sum(sample.test.shape[2] for sample in samples), samples[0].test.dtype
     X, basis = np.empty((nodes, m, m), dtype), np.empty((nodes, m, width), dtype)
     squares = np.empty((nodes, width))
+    # A node of lower rank than its level would get its spare basis vectors from rounding errors,
+    # and the ranks above would change with the operator's units. This pattern decides instead.
+    pattern = dither * np.random.default_rng(0).standard_normal((m, s))
 
     def task(i: slice) -> None:
         Omega, Y = _gather(samples, i)
@@ -163,6 +164,7 @@ def _fit(samples: Sequence[Sample], width: int, refine: bool) -> Fit:
             correction = Y @ ct(Omega) @ inverse
             X[i] += correction
             Y -= correction @ Omega
+        Y += pattern
 
         # The columns of Y are random, so QR needs no pivoting to reveal the rank. One step of
         # subspace iteration then comes close to the SVD, at a fraction of its cost.

@@ -36,7 +36,7 @@ class RankRule(NamedTuple):
 
     def limited_by_noise(self) -> bool:
         """Whether noise, and not the tolerance, sets the threshold at the top."""
-        return self._planned(self.depth - 1) > 1.01 * _AT_TOP * (self.tolerance or 0)
+        return self.planned(self.depth - 1) > 1.01 * _AT_TOP * (self.tolerance or 0)
 
     def tightened(self, factor: float) -> "RankRule":
         """The rule for another attempt, whose extra samples will amplify noise much less."""
@@ -48,9 +48,10 @@ class RankRule(NamedTuple):
 
     def is_delicate(self) -> bool:
         """Whether three more digits of rounding error could show."""
-        return self.tolerance is None or self._planned(0) < 1000 * self.noise
+        return self.tolerance is None or self.planned(0) < 1000 * self.noise
 
-    def _planned(self, height: int) -> float:
+    def planned(self, height: int) -> float:
+        """The threshold of a level, before its spectra are seen."""
         share = min(_AT_LEAVES, _AT_TOP / _GROWTH ** (self.depth - 1))
         wanted = share * _GROWTH**height * (self.tolerance or 0)
         return max(wanted, self.noise * self.noise_growth**height)
@@ -59,7 +60,7 @@ class RankRule(NamedTuple):
         """The singular value below which a level may drop, given some of its nodes' spectra."""
         if self.tolerance is None:
             return -math.inf
-        threshold = self._planned(height)
+        threshold = self.planned(height)
         width = spectra.shape[1]
         if width >= 16:
             # A flat tail has no structure, and no rank exhausts it. Drop it if it is small enough.

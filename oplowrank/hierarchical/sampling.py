@@ -51,6 +51,7 @@ class Sampler:
         self.width = 0
         self.scale = 1.0
         self.shortage: str | None = None  # why a request was last turned down
+        self.starved = False  # whether that cost a level some of its rank
 
     def grow(self, width: int) -> list[Batch]:
         """Bring the samples to `width` columns, or as near as can be. Returns the new batches."""
@@ -76,10 +77,10 @@ class Sampler:
         logger.debug("%d samples a side, %d products", self.width, self.A.products)
         return new
 
-    def first(self, columns: int) -> tuple[Array, Array]:
-        """The first columns of Ω and of AΩ, as plain blocks."""
-        Omega, Y = (flatten(X)[: self.tree.n, :columns] for X in self.batches[0][0])
-        return Omega, Y * self.scale
+    def first(self, columns: int) -> list[tuple[Array, Array]]:
+        """The first columns of Ω and of AΩ as plain blocks, for each side."""
+        blocks = ([flatten(X)[: self.tree.n, :columns] for X in side] for side in self.batches[0])
+        return [(test, image * self.scale) for test, image in blocks]
 
     def _bytes(self, width: int) -> int:
         return _COPIES * self.sides * self.tree.padded * width * double(self.A.dtype).itemsize
@@ -87,13 +88,13 @@ class Sampler:
     def _draw(self, columns: int) -> Batch:
         tree, dtype = self.tree, double(self.A.dtype)
         batch: list[Sample] = []
-        for side in range(self.sides):
+        for side in reversed(range(self.sides)):  # a missing adjoint then wastes no product
             # The padding is sampled too, as a zero block: every node needs a test of full rank.
             test = gaussian(self.rng, tree.padded, columns, self.A.dtype)
             image = self.source._apply(test[: tree.n], adjoint=side == 1)
             if not self.batches and not batch:
                 self.scale = float(binary_scale(image))
-            batch.append(Sample(tree.split(test.astype(dtype, copy=False)), self._stack(image)))
+            batch.insert(0, Sample(tree.split(test.astype(dtype, copy=False)), self._stack(image)))
         self.batches.append(tuple(batch))
         self.width += columns
         return self.batches[-1]

@@ -1,1 +1,1 @@
-"""Solvers of linear systems, one to a file."""
+"""Solvers of linear systems."""

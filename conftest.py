@@ -1,0 +1,38 @@
+"""Fixtures for the tests, and for the examples in docstrings and docs."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import operators as ops
+import oplowrank as olr
+
+
+@pytest.fixture(autouse=True)
+def _usual_imports(doctest_namespace):
+    doctest_namespace.update(np=np, olr=olr, ops=ops)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2718)
+
+
+@pytest.fixture(params=["float32", "float64", "complex64", "complex128"])
+def dtype(request):
+    return np.dtype(request.param)
+
+
+@pytest.fixture
+def data():
+    """The path of a public data file, by its name."""
+
+    def find(name):
+        folder = os.environ.get("OPLOWRANK_DATA")
+        if not folder or not Path(folder, name).exists():
+            pytest.skip(f"needs {name}: set OPLOWRANK_DATA to a folder that holds it")
+        return Path(folder, name)
+
+    return find

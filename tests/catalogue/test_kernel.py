@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import operators as ops
+import oplowrank as olr
+from oplowrank.testing import check_operator
+from tests.helpers import distance
+
+
+def exponential(X, Y):
+    return np.exp(-cdist(X.reshape(len(X), -1), Y.reshape(len(Y), -1)))
+
+
+def wave(X, Y):
+    return np.exp(1j * cdist(X, Y))
+
+
+def test_tiles_cover_the_matrix_and_stay_small(rng):
+    x, y, sizes = rng.random((900, 2)), rng.random((500, 2)), []
+
+    def kernel(X, Y):
+        sizes.append(len(X) * len(Y))
+        return wave(X, Y)
+
+    A, M = ops.Kernel(kernel, x, y), wave(x, y)
+    np.testing.assert_allclose(A @ y, M @ y)
+    np.testing.assert_allclose(A.H @ x, M.conj().T @ x)
+    np.testing.assert_allclose(A.entries(slice(None), slice(None)), M)
+    assert max(sizes) < M.size / 3
+
+
+def test_symmetry_is_detected(rng):
+    x = rng.random((50, 2))
+    assert ops.Kernel(exponential, x).hermitian
+    assert not ops.Kernel(exponential, x, x + 1).hermitian
+    check_operator(ops.Kernel(wave, x), wave(x, x))  # symmetric, and not Hermitian
+    with pytest.raises(ValueError, match="not Hermitian"):
+        ops.Kernel(wave, x, psd=True)
+
+
+def test_large_times_and_duplicate_points():
+    t = np.repeat(np.arange(200), 2)
+    A = olr.counted(ops.Kernel(exponential, t + 1_700_000_000))
+    H = olr.hss(A, rng=0)
+    assert distance(exponential(t, t), H) <= H.error < 1e-7
+    assert A.calls <= 16  # each costs n² evaluations, however wide it is
+
+
+def test_a_kernel_may_overwrite_its_arguments():
+    def kernel(X, Y):
+        X *= 2
+        return np.outer(X, Y)
+
+    x = np.arange(5.0)
+    check_operator(ops.Kernel(kernel, x), 2 * np.outer(x, x))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        (lambda X, Y: X, "returned shape"),
+        (lambda X, Y: np.where(np.equal.outer(X, Y), np.inf, 1), "infinity"),
+        (lambda X, Y: np.emath.sqrt(5 - np.add.outer(X, Y)), "complex"),
+    ],
+)
+def test_bad_kernels_are_named(kernel, message):
+    with pytest.raises(ValueError, match=message):
+        ops.Kernel(kernel, np.arange(9)) @ np.ones(9)
+
+
+def test_local_asymmetry_is_never_missed():
+    x = np.arange(1000.0)
+
+    def spoiled(i, j):
+        return lambda X, Y: exponential(X, Y) + np.outer(X == i, Y == j)
+
+    assert not ops.Kernel(spoiled(0, 1), x).hermitian
+    with pytest.raises(ValueError, match="hermitian=False"):
+        ops.Kernel(spoiled(1, 900), x) @ x
+    check_operator(ops.Kernel(spoiled(1, 900), x, hermitian=False), spoiled(1, 900)(x, x))
+
+
+def test_declared_kernels_may_be_symmetric_only_up_to_cancellation(rng):
+    def rbf(X, Y):
+        return np.exp(2 * X @ Y.T - (X**2).sum(axis=1)[:, None] - (Y**2).sum(axis=1))
+
+    x, i = 100 + rng.random((800, 2)), np.arange(50.0)
+    check_operator(ops.Kernel(rbf, x, psd=True), np.exp(-(cdist(x, x) ** 2)), rtol=1e-10)
+    assert ops.Kernel(lambda X, Y: 1 / np.subtract.outer(X, Y), i + 1, -i, psd=True).psd
+    with pytest.raises(ValueError, match="negative"):
+        ops.Kernel(lambda X, Y: -exponential(X, Y), i, psd=True)
+
+
+def test_points_that_float64_would_merge_are_refused():
+    with pytest.raises(ValueError, match="offset"):
+        ops.Kernel(exponential, 1_700_000_000 * 10**9 + np.arange(3))

@@ -1,0 +1,59 @@
+"""Test matrices and dense truth."""
+
+import numpy as np
+import scipy.linalg
+
+import oplowrank as olr
+from benchmarks import problems
+
+
+def random(rng, shape, dtype=float):
+    X = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        X = X + 1j * rng.standard_normal(shape)
+    return X.astype(dtype)
+
+
+def definite(rng, n, dtype=float, condition=10.0):
+    Q = np.linalg.qr(random(rng, (n, n), np.promote_types(dtype, float))).Q
+    M = (Q * np.geomspace(1, 1 / condition, n)) @ Q.conj().T
+    return ((M + M.conj().T) / 2).astype(dtype)
+
+
+def fgn(n, dtype=float):
+    """Hermitian positive definite, and HSS."""
+    c = problems.fgn(n)
+    if np.dtype(dtype).kind == "c":
+        c = c * np.exp(0.3j * np.arange(n))
+    return scipy.linalg.toeplitz(c).astype(dtype)
+
+
+def rq(n):
+    return scipy.linalg.toeplitz(problems.rq(n))
+
+
+def cauchy(n, dtype=float):
+    """HSS and not Hermitian, with different row and column bases."""
+    i, j = np.ogrid[:n, :n]
+    M = (1 + np.sin(i / 7) / 2) / (i - j + 0.5)
+    return (M * np.exp(0.2j * j) if np.dtype(dtype).kind == "c" else M).astype(dtype)
+
+
+def bare(M, **flags):
+    """M as an operator that offers block products and nothing else."""
+    adjoint = None if any(flags.values()) else lambda X: M.conj().T @ X
+    return olr.from_function(M.shape, matmat=M.dot, rmatmat=adjoint, dtype=M.dtype, **flags)
+
+
+def norm(M):
+    return np.linalg.norm(M.astype(np.promote_types(M.dtype, float)), 2)
+
+
+def distance(M, A):
+    return norm(M.astype(np.promote_types(M.dtype, float)) - A.to_dense())
+
+
+def residual(M, x, b):
+    wide = np.promote_types(np.result_type(M, x, b), float)
+    M, x, b = (V.astype(wide) for V in (M, x, b))
+    return np.linalg.norm(b - M @ x, axis=0) / np.linalg.norm(b, axis=0)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse.linalg as spla
+
+import oplowrank as olr
+from tests.helpers import bare, cauchy, fgn, random, residual, rq
+
+
+@pytest.mark.parametrize(
+    "options", [{"rtol": rtol} for rtol in (10, 0.5, 1e-2, 1e-4, 1e-8)] + [{"rank": 0}, {"rank": 3}]
+)
+def test_definite_at_any_tolerance(options, rng):
+    K, b = rq(500), random(rng, 500)
+    A = olr.counted(bare(K, psd=True))
+    M = olr.preconditioners.hss(A, rng=0, **options)
+    assert M.products == A.products
+    assert np.linalg.eigvalsh(M.to_dense())[0] > 0
+    assert residual(K, olr.cg(A, b, M=M).x, b) <= 1e-8
+
+
+def test_it_shifts_only_when_it_must(rng):
+    assert olr.preconditioners.hss(rq(800), rtol=1e-2, rng=0).regularization > 0
+    for K, rtol in ((fgn(800), 1e-4), (rq(800), 1e-8)):
+        M, b = olr.preconditioners.hss(K, rtol=rtol, rng=0), random(rng, 800)
+        assert M.regularization == 0
+        assert olr.cg(K, b, M=M).iterations <= 5
+        assert residual(K, spla.cg(K, b, M=M, rtol=1e-8, maxiter=5)[0], b) <= 1e-8
+
+
+def test_a_singular_operator_still_gets_a_definite_one(dtype):
+    M = olr.preconditioners.hss(np.ones((300, 300), dtype), rng=0)
+    assert M.regularization > 0
+    assert np.ones(300) @ (M @ np.ones(300)).real > 0
+
+
+def test_the_operator_is_blamed_when_it_is_at_fault():
+    with pytest.raises(olr.NotPositiveDefiniteError, match="operator A is not positive definite"):
+        olr.preconditioners.hss(fgn(300) - np.eye(300), rng=0)
+    with pytest.raises(olr.NotPositiveDefiniteError, match="hermitian=True"):
+        olr.preconditioners.hss(cauchy(300), rng=0)
+
+
+@pytest.mark.parametrize("name", ["bcsstk03.mtx", "494_bus.mtx", "nos2.mtx", "mhd1280b.mtx"])
+def test_real_matrices(name, data, rng):
+    A = scipy.io.mmread(data(name), spmatrix=False)
+    b = A @ random(rng, A.shape[0])
+    solution = olr.cg(A, b, M=olr.preconditioners.hss(A, rtol=1e-12, rng=0))
+    assert solution.iterations <= 5
+    assert residual(A.toarray(), solution.x, b) <= 1e-8

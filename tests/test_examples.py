@@ -1,0 +1,58 @@
+import re
+import subprocess
+import sys
+from decimal import Decimal, localcontext
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import problems
+from examples import co2_gaussian_process as gp
+from examples import schur_complement
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_co2_matches_dense_cholesky(data):
+    days, y = gp.read(data("co2-ppm-daily.csv"))
+    _, logdet, solution = gp.fit(gp.covariance(days), y)
+    assert logdet == pytest.approx(-32350.3468, abs=0.01)
+    assert y @ solution.x == pytest.approx(33995.105, abs=0.001)
+    assert solution.iterations <= 4
+
+
+@pytest.mark.parametrize("line", ["2000-01-02,", "2000-01-02,316,5", "01/02/2000,3", "2000,3"])
+def test_co2_names_a_line_that_it_cannot_read(line, tmp_path):
+    path = tmp_path / "co2.csv"
+    path.write_text(f"date,value\n2000-01-01,316.1\n{line}\n")
+    with pytest.raises(ValueError, match="line 3"):
+        gp.read(path)
+
+
+def test_the_demo(capsys):
+    schur_complement.main(300, 9)
+    ours, plain = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
+    assert 3 * int(ours[3]) < int(plain[2])
+    assert max(float(ours[-1]), float(plain[-1])) <= 1e-8
+
+
+def test_the_readme():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    names = {}
+    exec(example, names)
+    A, b, x = names["A"], names["b"], names["solution"].x
+    assert np.linalg.norm(b - A @ x) <= 1e-8 * np.linalg.norm(b)
+
+
+def test_importing_loads_neither_the_catalogue_nor_pyamg():
+    code = "import sys, oplowrank; assert not {'operators', 'pyamg'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+def test_fgn_is_evaluated_without_cancellation():
+    c = problems.fgn(100_001)
+    with localcontext(prec=50):
+        for k in (0, 3, 4, 100_000):
+            left, middle, right = (Decimal(abs(j)) ** Decimal("1.8") for j in (k - 1, k, k + 1))
+            assert c[k] == pytest.approx(float((left - 2 * middle + right) / 2), rel=1e-14)
