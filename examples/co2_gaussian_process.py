@@ -26,19 +26,22 @@ NOISE = 0.16  # the variance of a reading
 
 def read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The days of the readings, counted from the first, and their values less the mean."""
-    with open(path, encoding="utf-8-sig", newline="") as file:
-        rows = csv.DictReader(file)
-        if not {"date", "value"} <= set(rows.fieldnames or ()):
-            raise ValueError(f"expected the columns date,value and found {rows.fieldnames}")
-        readings = []
-        for row in rows:
-            try:
-                day, value = np.datetime64(date.fromisoformat(row["date"])), float(row["value"])
-                if None in row or not np.isfinite(value):
-                    raise ValueError
-            except (TypeError, ValueError):
-                raise ValueError(f"line {rows.line_num} is not like 1958-03-30,316.16") from None
-            readings.append((day, value))
+    raw = path.read_bytes()
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    rows = csv.reader(text.splitlines(), delimiter=max(",;\t", key=text.partition("\n")[0].count))
+    header = [name.strip().lower() for name in next(rows, [])]
+    if not {"date", "value"} <= set(header):
+        raise ValueError(f"expected the columns date,value and found {header}")
+    readings = []
+    for row in filter(lambda row: "".join(row).strip(), rows):
+        try:
+            cells = dict(zip(header, map(str.strip, row), strict=True))
+            day, value = np.datetime64(date.fromisoformat(cells["date"])), float(cells["value"])
+            if not np.isfinite(value):
+                raise ValueError
+        except ValueError:
+            raise ValueError(f"line {rows.line_num} is not like 1958-03-30,316.16: {row}") from None
+        readings.append((day, value))
     if not readings:
         raise ValueError("there are no readings")
     dates, values = map(np.array, zip(*sorted(readings), strict=True))

@@ -30,6 +30,13 @@ def test_co2_names_a_line_that_it_cannot_read(line, tmp_path):
         gp.read(path)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_co2_reads_what_a_spreadsheet_saves(encoding, tmp_path):
+    path = tmp_path / "co2.csv"
+    path.write_bytes("Date; Value\r\n2000-03-01; 3\r\n;\r\n2000-02-28; 1\r\n".encode(encoding))
+    np.testing.assert_equal(gp.read(path), ([0, 2], [-1, 1]))
+
+
 def test_the_demo(capsys):
     schur_complement.main(300, 9)
     ours, plain = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
