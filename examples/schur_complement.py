@@ -17,7 +17,7 @@ def schur(length: int, width: int, seed: int = 0) -> olr.LinearOperator:
     return ops.SchurComplement(L, np.arange(length) * width + width // 2)
 
 
-def main(length: int = 1024, width: int = 33) -> None:
+def main(length: int = 768, width: int = 33) -> None:
     S = schur(length, width)
     b = np.random.default_rng(1).standard_normal(length)
     print(f"The Schur complement of a {length} x {width} diffusion problem onto its middle line\n")

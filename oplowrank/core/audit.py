@@ -41,8 +41,11 @@ def audit(
     deviation = frobenius(Omega) / math.sqrt(Omega.size)  # of one entry
     size = frobenius(Y) / math.sqrt(Y.shape[1]) / deviation
 
+    # Drawn at once, so that how many get used cannot change what `rng` gives later.
+    weights = iter(rng.choice([-1, 1], (1 + _PROBES, Y.shape[1], 1)) / math.sqrt(Y.shape[1]))
+
     def probe() -> Array:
-        c = rng.choice([-1, 1], (Y.shape[1], 1)) / math.sqrt(Y.shape[1])
+        c = next(weights)
         Ax = A._apply((Omega @ c).astype(A.dtype)).astype(Y.dtype) / scale
         return np.ravel(np.abs(Ax - Y @ c) / deviation)
 

@@ -47,8 +47,8 @@ class RankRule(NamedTuple):
         return self._replace(noise=max(self.noise, weight / self.noise_growth**height))
 
     def is_delicate(self) -> bool:
-        """Whether three more digits of rounding error could show."""
-        return self.tolerance is None or self.planned(0) < 1000 * self.noise
+        """Whether losing three more digits to rounding could show, if only beside the dither."""
+        return self.tolerance is None or self.planned(0) < 1e5 * self.noise
 
     def planned(self, height: int) -> float:
         """The threshold of a level, before its spectra are seen."""
