@@ -96,7 +96,9 @@ def test_mistakes_are_named(mistake, error, message):
 def test_a_chain_whose_left_null_vector_is_tiny_at_one_end():
     Q = sp.diags_array([np.full(79, 2.0), np.ones(79)], offsets=[1, -1])
     Q = Q - sp.diags_array(Q.sum(axis=1))
-    check_operator(ops.SparseInverse(Q, nullspace=np.ones(80)), np.linalg.pinv(Q.toarray(), rtol=1e-12))
+    check_operator(
+        ops.SparseInverse(Q, nullspace=np.ones(80)), np.linalg.pinv(Q.toarray(), rtol=1e-12)
+    )
     check_operator(ops.SparseInverse([[0, 1], [0, 0]], nullspace=[1, 0]), [[0, 0], [1, 0]])
 
 
