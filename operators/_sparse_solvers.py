@@ -134,6 +134,7 @@ class Multigrid:
 
         self.scale = float(np.ldexp(1.0, np.frexp(diagonal.max())[1]))
         scaled = _with_int32(M / self.scale)
+        self.A = olr.aslinearoperator(scaled, hermitian=True)
         # Coarsening can stall early, so the coarsest matrix is not taken to be small.
         if M.dtype.kind != "c" and np.count_nonzero(M.data > 0) == len(diagonal):
             # An M-matrix: classical coarsening follows jumps in the coefficients.
@@ -142,7 +143,6 @@ class Multigrid:
         else:
             smooth = ("jacobi", {"weighting": "local"})
             levels = pyamg.smoothed_aggregation_solver(scaled, smooth=smooth, coarse_solver="splu")
-        self.A = olr.aslinearoperator(M / self.scale, hermitian=True)
         self.cycle = olr.aslinearoperator(levels.aspreconditioner(), hermitian=True)
         self.rtol = rtol
 

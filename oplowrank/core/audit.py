@@ -77,19 +77,27 @@ def audit(
     return Audit(scale * size, scale * noise, scale * mismatch, mismatch > 30 * explained())
 
 
-def require_match(A: LinearOperator, found: Audit, allowed: float) -> None:
+def describe_mismatch(A: LinearOperator, found: Audit, allowed: float) -> str | None:
+    """What is wrong with the adjoint, or None if it is right within `allowed`."""
     if not found.certain or found.mismatch <= allowed:
-        return
+        return None
     by = f"by {found.mismatch / found.size:.1e} of its size" if found.size else "entirely"
     if A.hermitian:
-        raise ValueError(
+        return (
             f"the operator is declared Hermitian but is not Hermitian: it differs from its adjoint "
             f"{by}. Drop hermitian=True and psd=True, and supply rmatmat"
         )
-    raise ValueError(
+    return (
         f"the adjoint is wrong: it differs from the operator's conjugate transpose {by}. "
         "Check rmatmat or rmatvec"
     )
+
+
+def adjoint_fault(A: LinearOperator, rng: np.random.Generator) -> str | None:
+    """What a small sample of its own shows to be wrong with half of the adjoint's digits."""
+    Omega = gaussian(rng, A.shape[1], 4, A.dtype)
+    found = audit(A, Omega, A._apply(Omega), rng)
+    return describe_mismatch(A, found, allowed=math.sqrt(eps(A.dtype)) * found.size)
 
 
 def check_adjoint(A: Any, *, rng: Seed = None) -> bool:
@@ -105,8 +113,6 @@ def check_adjoint(A: Any, *, rng: Seed = None) -> bool:
     """
     op, generator = aslinearoperator(A), np.random.default_rng(rng)
     require_adjoint(op)
-    if 0 not in op.shape:
-        Omega = gaussian(generator, op.shape[1], 4, op.dtype)
-        found = audit(op, Omega, op._apply(Omega), generator)
-        require_match(op, found, allowed=math.sqrt(eps(op.dtype)) * found.size)
+    if 0 not in op.shape and (fault := adjoint_fault(op, generator)):
+        raise ValueError(fault)
     return True

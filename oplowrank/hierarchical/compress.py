@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from oplowrank.core.adapters import aslinearoperator, counted
-from oplowrank.core.audit import audit, require_match
+from oplowrank.core.audit import audit, describe_mismatch
 from oplowrank.core.base import require_adjoint, require_square
 from oplowrank.core.dense import Array, Seed, eps, frobenius
 from oplowrank.core.errors import ToleranceError
@@ -145,7 +145,8 @@ class _Compression:
         spare = sampler.budget - A.products - 2 - sampler.reserve // 2
         atol = tolerances[1] if tolerances else 0
         found = audit(A, Omega, Y, sampler.rng, adjoint=sides[-1], spare=spare, negligible=atol)
-        require_match(A, found, allowed=min(self.tolerance / 4, 1e-3 * found.size))
+        if fault := describe_mismatch(A, found, allowed=min(self.tolerance / 4, 1e-3 * found.size)):
+            raise ValueError(fault)
 
         self.sampler, self.mismatch = sampler, found.mismatch
         noise = frobenius(found.noise)

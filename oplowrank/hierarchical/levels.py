@@ -72,6 +72,7 @@ class _Ascent:
         self.m = 2 * k
 
     def root(self) -> Array:
+        """The mean of both sides' estimates, which is exactly Hermitian if they are one."""
         self._provide(0)
         X = [fit.X for fit in self._fit(slice(None), 0)]
         return X[0] / 2 + ct(X[-1]) / 2
@@ -216,7 +217,7 @@ def _lift(level: Peeled, batches: list[Batch]) -> Batch:
 def _assemble(sampler: Sampler, peeled: list[Peeled], root: Array) -> HSS:
     """Push the diagonal blocks down to the leaves, which leaves a quarter to store above them."""
     tree, dtype, hermitian = sampler.tree, sampler.A.dtype, sampler.A.hermitian
-    levels, D = [], sampler.scale * (hermitian_part(root) if hermitian else root)
+    levels, D = [], sampler.scale * root
     for U, V, own in reversed(peeled):
         k = U.shape[2]
         B12 = D[:, :k, k:].astype(dtype)

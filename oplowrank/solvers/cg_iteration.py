@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from oplowrank.core.adapters import counted
-from oplowrank.core.audit import audit
+from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, double, eps, frobenius, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError
@@ -38,7 +38,6 @@ class Iteration:
         atol: float,
     ) -> None:
         self.A, self.M = counted(A), M
-        self.hermitian = Alias(self.A, hermitian=True, psd=False)  # as it is meant to be
         self.scale = binary_scale(B, axis=0)
         self.B = B / self.scale
         size = np.sqrt(_dots(self.B, self.B))
@@ -50,7 +49,7 @@ class Iteration:
         self.best = self.residual.copy()  # true residuals only
         self.failures = np.zeros(len(size), int)
         self.iterations = 0
-        self.largest = 0.0  # Rayleigh quotient of A
+        self.largest = 0.0  # a lower bound on ‖A‖
         self.scale_of_M = 1.0
         self.singular = False
         self.audited = False
@@ -164,7 +163,7 @@ class Iteration:
             self._require_hermitian()
             x = gaussian(np.random.default_rng(0), len(Q), 1, self.A.dtype)
             # Preconditioned directions may all lie near the null space, and show nothing of ‖A‖.
-            self.largest = max(self.largest, norm_from_below(self.hermitian, x, 3))
+            self.largest = max(self.largest, norm_from_below(_as_hermitian(self.A), x, 3))
             quotient = float(np.min(curvature / _dots(self.P, self.P)))
             if quotient < -100 * eps(self.A.dtype) * self.largest:
                 raise NotPositiveDefiniteError(
@@ -228,9 +227,11 @@ class Iteration:
         )
 
 
+def _as_hermitian(A: LinearOperator) -> LinearOperator:
+    """A as CG takes it, whatever its flags, so that it serves as its own adjoint."""
+    return Alias(A, hermitian=True, psd=False)
+
+
 def _seems_hermitian(A: LinearOperator) -> bool:
     """Tells true asymmetry from the noise of an inner solver."""
-    declared, rng = Alias(A, hermitian=True, psd=False), np.random.default_rng(0)
-    Omega = gaussian(rng, A.shape[1], 4, A.dtype)
-    found = audit(declared, Omega, declared._apply(Omega), rng)
-    return not found.certain or found.mismatch <= math.sqrt(eps(A.dtype)) * found.size
+    return adjoint_fault(_as_hermitian(A), np.random.default_rng(0)) is None
