@@ -27,7 +27,7 @@ def test_the_whole_null_space_is_needed(solver):
     L = sp.block_diag([ops.laplacian(n, boundary="neumann") for n in (5, 8)])
     with pytest.raises(olr.SingularError, match="nullspace="):
         ops.SparseInverse(L, solver=solver, nullspace=np.ones(13))
-    N = np.column_stack([np.ones(13), np.arange(13) < 5])
+    N = np.column_stack([np.ones(13), 1e-11 * (np.arange(13) < 5)])
     A = ops.SparseInverse(L, solver=solver, nullspace=N)
     check_operator(A, np.linalg.pinv(L.toarray(), rtol=1e-12), rtol=1e-9)
 
@@ -140,3 +140,8 @@ def test_amg_where_coarsening_stalls_or_rounding_bites():
     L, b = ops.laplacian((60, 60), coefficients=a), np.ones(3600)
     x = ops.SparseInverse(L, solver="amg", rtol=1e-12) @ b
     np.testing.assert_allclose(x, sp.linalg.spsolve(L, b), rtol=1e-8)
+
+
+def test_amg_recommends_lu_for_an_indefinite_matrix():
+    with pytest.raises(olr.NotPositiveDefiniteError, match='solver="lu"'):
+        ops.SparseInverse(ops.laplacian((20, 20)) - sp.eye_array(400), solver="amg")

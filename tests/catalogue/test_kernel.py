@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 import operators as ops
@@ -95,3 +96,10 @@ def test_declared_kernels_may_be_symmetric_only_up_to_cancellation(rng):
 def test_points_that_float64_would_merge_are_refused():
     with pytest.raises(ValueError, match="offset"):
         ops.Kernel(exponential, 1_700_000_000 * 10**9 + np.arange(3))
+
+
+def test_sparse_blocks_and_contradictory_flags():
+    x = np.arange(9.0)
+    check_operator(ops.Kernel(lambda X, Y: sp.csr_array(exponential(X, Y)), x), exponential(x, x))
+    with pytest.raises(ValueError, match="implies"):
+        ops.Kernel(exponential, x, psd=True, hermitian=False)

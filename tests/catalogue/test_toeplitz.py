@@ -24,6 +24,7 @@ def test_flags():
     assert not ops.Toeplitz([2j, 1]).hermitian
     assert not ops.Toeplitz([2, 1j], [2, 1j]).hermitian
     assert ops.Circulant([3, 1, 1]).psd
+    assert ops.Circulant([2.5, -1, *[0] * 14, -1]).psd  # of a length that the FFT pads
     assert not ops.Toeplitz([0, 1]).psd
     assert ops.Hankel([1, 2]).hermitian
     assert not ops.Hankel([1, 2j]).hermitian
