@@ -1,9 +1,20 @@
 """Timing, and printing a figure beside its target."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+
+def data_file(name: str) -> Path | None:
+    """The path of a public data file. If it is missing, says that the case is skipped."""
+    path = Path(os.environ.get("OPLOWRANK_DATA", ""), name)
+    if path.exists():
+        return path
+    print(f"  skipped: set OPLOWRANK_DATA to a folder that holds {name}")
+    return None
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,7 +1,6 @@
-"""The benchmarks. Errors and residuals are measured with SciPy, not taken from the results."""
+"""Positive definite HSS problems. Errors and residuals are measured with SciPy."""
 
 import multiprocessing
-import os
 import resource
 import statistics
 import sys
@@ -15,7 +14,7 @@ import scipy.sparse.linalg as spla
 import operators as ops
 import oplowrank as olr
 from benchmarks import problems
-from benchmarks.report import Report, interleaved, timed
+from benchmarks.report import Report, data_file, interleaved, timed
 from examples import co2_gaussian_process, schur_complement
 
 
@@ -40,9 +39,7 @@ def _least_ritz_value(M) -> float:
 
 def co2(report: Report) -> None:
     """A Gaussian process on 18,304 readings, at rtol 1e-11, against dense Cholesky."""
-    path = Path(os.environ.get("OPLOWRANK_DATA", ""), "co2-ppm-daily.csv")
-    if not path.exists():
-        print("  skipped: set OPLOWRANK_DATA to a folder that holds co2-ppm-daily.csv")
+    if not (path := data_file("co2-ppm-daily.csv")):
         return
     gp = co2_gaussian_process
     days, y = gp.read(path)
