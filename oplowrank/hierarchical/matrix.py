@@ -129,6 +129,10 @@ class HSS(LinearOperator):
         >>> round(float(F.slogdet().logabsdet / np.log(2)), 6)
         500.0
         """
+        return self._cholesky()
+
+    def _cholesky(self) -> CholeskyInverse:
+        """The factor of a Hermitian positive definite matrix, or NotPositiveDefiniteError."""
         if not self.hermitian:
             raise NotPositiveDefiniteError(
                 "factor() needs a Hermitian positive definite matrix, and this one is not known "

@@ -83,14 +83,14 @@ def hss(
         rng=generator,
     )
     try:
-        return HSSPreconditioner(H, H.factor(), 0.0)
+        return HSSPreconditioner(H, H._cholesky(), 0.0)
     except NotPositiveDefiniteError:
         assert H.error is not None
         # The second term outweighs the rounding in the factorization, even if A is singular.
         mu = H.error + 16 * eps(H.dtype) * norm(H, rtol=0.5, rng=generator)
     logger.debug("the compression is indefinite: shifting it by %.2e", mu)
     try:
-        return HSSPreconditioner(H, H.shift(mu).factor(), mu)
+        return HSSPreconditioner(H, H.shift(mu)._cholesky(), mu)
     except NotPositiveDefiniteError:
         raise NotPositiveDefiniteError(
             "the operator A is not positive definite: its compression is not, even when shifted by "
