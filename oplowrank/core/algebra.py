@@ -49,6 +49,13 @@ class Sum(Composite):
             c * M.astype(self.dtype) for (c, _), M in zip(self._terms, matrices, strict=True)
         )
 
+    @property
+    def _inverts_by_parts(self) -> bool:
+        return len(self._terms) == 1 and self._terms[0][0] != 0
+
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        return inverses[0] / self._terms[0][0]
+
     def _is_adjoint_of(self, other: LinearOperator) -> bool:
         theirs = _terms(other)
         return super()._is_adjoint_of(other) or (
@@ -80,6 +87,9 @@ class Product(Composite):
 
     def _assemble(self, matrices: list[Any]) -> Any:
         return functools.reduce(operator.matmul, matrices)
+
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        return Product(inverses[::-1])
 
     def _is_adjoint_of(self, other: LinearOperator) -> bool:
         theirs = _factors(other)

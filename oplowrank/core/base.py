@@ -41,7 +41,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
 
     A subclass supplies ``_matmat(X)``, and ``_rmatmat(X)`` for the conjugate transpose unless it
     is Hermitian. X is 2-D, and is complex only if the operator is. It may also supply
-    ``_entries(rows, cols)``.
+    ``_entries(rows, cols)`` and ``preconditioner()``.
 
     Parameters
     ----------
@@ -117,6 +117,10 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
 
     def stored(self) -> Any:
         """The array or sparse matrix behind the operator, or None. It must not be modified."""
+        return None
+
+    def preconditioner(self) -> Any:
+        """A cheap operator near the inverse, if this one knows of any; otherwise None."""
         return None
 
     @property

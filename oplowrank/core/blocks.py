@@ -27,6 +27,9 @@ class Identity(LinearOperator):
     def stored(self) -> Any:
         return sp.eye_array(self.shape[0], dtype=self.dtype, format="csr")
 
+    def preconditioner(self) -> Any:
+        return self
+
 
 class Diagonal(LinearOperator):
     _trusted = True
@@ -47,6 +50,11 @@ class Diagonal(LinearOperator):
 
     def stored(self) -> Any:
         return sp.diags_array(self._d[:, 0], format="csr")
+
+    def preconditioner(self) -> Any:
+        with np.errstate(all="ignore"):
+            inverse = 1 / self._d[:, 0]
+        return Diagonal(inverse) if np.isfinite(inverse).all() else None
 
 
 class Block(Composite):
@@ -81,6 +89,13 @@ class Block(Composite):
         rows, cols = (range(len(e) - 1) for e in self._edges)
         return sp.block_array([[placed.get((i, j)) for j in cols] for i in rows])
 
+    @property
+    def _inverts_by_parts(self) -> bool:
+        return all(i == j for i, j in self._places)
+
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        return Block(dict(zip(self._places, inverses, strict=True)), self._edges)
+
 
 class Kronecker(Composite):
     def __init__(self, A: LinearOperator, B: LinearOperator) -> None:
@@ -101,6 +116,9 @@ class Kronecker(Composite):
 
     def _assemble(self, matrices: list[Any]) -> Any:
         return sp.kron(*matrices)
+
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        return Kronecker(*inverses)
 
 
 def identity(n: int, dtype: DTypeLike = float) -> LinearOperator:

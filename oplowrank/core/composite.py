@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
+from oplowrank.core.base import LinearOperator, _algebra
 from oplowrank.core.dense import Array, DType
 
 
@@ -37,6 +37,14 @@ class Composite(LinearOperator):
         """The sparse matrix of the whole, given those of the parts."""
         raise NotImplementedError
 
+    @property
+    def _inverts_by_parts(self) -> bool:
+        return type(self)._invert is not Composite._invert
+
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        """The inverse of the whole, given those of the parts."""
+        raise NotImplementedError
+
     def _matmat(self, X: Array) -> Array:
         return self._product(X, False)
 
@@ -56,6 +64,16 @@ class Composite(LinearOperator):
         if not all(map(sp.issparse, matrices)):  # a dense one would have to be formed anew
             return None
         return sp.csr_array(self._assemble(matrices), dtype=self.dtype)
+
+    def preconditioner(self) -> Any:
+        if not self._inverts_by_parts or any(A.shape[0] != A.shape[1] for A in self._parts):
+            return None
+        offered = {id(A): A for A in self._parts}  # once each, so that B C B stays Hermitian
+        for key, A in offered.items():
+            if (M := A.preconditioner()) is None:
+                return None
+            offered[key] = _algebra().aslinearoperator(M)
+        return self._invert([offered[id(A)] for A in self._parts])
 
 
 def are_adjoints(A: LinearOperator, B: LinearOperator) -> bool:

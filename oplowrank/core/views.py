@@ -26,6 +26,9 @@ class Alias(Composite):
     def stored(self) -> Any:
         return self._A.stored()
 
+    def preconditioner(self) -> Any:
+        return self._A.preconditioner()
+
 
 class Counted(Alias):
     """The same operator, counting `products` (vectors) and `calls` (blocks)."""
@@ -58,6 +61,9 @@ class Adjoint(Composite):
     def _assemble(self, matrices: list[Any]) -> Any:
         return matrices[0].conj().T
 
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        return inverses[0].H if inverses[0]._has_adjoint else None
+
     def _adjoint(self) -> LinearOperator:
         return self._A
 
@@ -78,6 +84,9 @@ class Conjugate(Composite):
 
     def _assemble(self, matrices: list[Any]) -> Any:
         return matrices[0].conj()
+
+    def _invert(self, inverses: list[LinearOperator]) -> Any:
+        return Conjugate(inverses[0])
 
 
 class Submatrix(Composite):
