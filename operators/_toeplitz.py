@@ -1,5 +1,7 @@
 """Toeplitz, circulant and Hankel matrices, applied by FFT."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
@@ -19,25 +21,22 @@ def _vector(values: ArrayLike, name: str) -> Array:
     return vector
 
 
-class _Convolution(olr.LinearOperator):
-    """The Toeplitz matrix with first column `c` and first row `r`, as the corner of a circulant."""
+def _spectrum(column: Array) -> Array:
+    """The eigenvalues of a circulant. Those of a real one come in pairs, and half are given."""
+    return np.asarray((fft.fft if column.dtype.kind == "c" else fft.rfft)(column))
+
+
+class _Corner(olr.LinearOperator):
+    """The leading block of the circulant of order `length` whose `_spectrum` is `symbol`."""
 
     _trusted = True
 
-    def __init__(self, c: Array, r: Array, *, periodic: bool = False) -> None:
-        m, n, dtype = len(c), len(r), np.promote_types(c.dtype, r.dtype)
-        real = dtype.kind != "c"
-        if periodic and fft.next_fast_len(n, real) == n:
-            self._length = n
-        else:
-            self._length = fft.next_fast_len(m + n - 1, real)
-        self._column = np.zeros(self._length, np.promote_types(dtype, np.float64))
-        self._column[self._length - n + 1 :] = r[:0:-1]
-        self._column[:m] = c
-        self._symbol = (fft.rfft if real else fft.fft)(self._column)
-        hermitian = not c[0].imag and np.array_equal(c[1:], r[1:].conj())
-        psd = hermitian and bool(np.all(self._symbol.real >= 0))  # a corner of a semidefinite one
-        super().__init__(dtype, (m, n), hermitian=hermitian, psd=psd)
+    def __init__(
+        self, symbol: Array, length: int, dtype: Any, shape: tuple[int, int], hermitian: bool
+    ) -> None:
+        psd = hermitian and bool(np.all(symbol.real >= 0))  # a corner of a semidefinite one
+        super().__init__(dtype, shape, hermitian=hermitian, psd=psd)
+        self._symbol, self._length = symbol, length
 
     def _convolve(self, X: Array, symbol: Array, rows: int) -> Array:
         forward, back = (fft.fft, fft.ifft) if self.dtype.kind == "c" else (fft.rfft, fft.irfft)
@@ -59,8 +58,79 @@ class _Convolution(olr.LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._convolve(X, self._symbol.conj(), self.shape[1])
 
+
+class _Convolution(_Corner):
+    """The Toeplitz matrix with first column `c` and first row `r`."""
+
+    def __init__(self, c: Array, r: Array, *, periodic: bool = False) -> None:
+        m, n, dtype = len(c), len(r), np.promote_types(c.dtype, r.dtype)
+        real = dtype.kind != "c"
+        tight = periodic and fft.next_fast_len(n, real) == n
+        length = n if tight else fft.next_fast_len(m + n - 1, real)
+        self._column = np.zeros(length, np.promote_types(dtype, np.float64))
+        self._column[length - n + 1 :] = r[:0:-1]
+        self._column[:m] = c
+        self._periodic = periodic
+        hermitian = not c[0].imag and np.array_equal(c[1:], r[1:].conj())
+        super().__init__(_spectrum(self._column), length, dtype, (m, n), hermitian)
+
     def _entries(self, rows: Array, cols: Array) -> Array:
         return self._column.take(np.subtract.outer(rows, cols))
+
+    def _edges(self) -> tuple[Array, Array]:
+        """The first column and the first row, in double precision."""
+        return self._column[: self.shape[0]], self._column[-np.arange(self.shape[1])]
+
+    def shift(self, mu: complex) -> Any:
+        """The operator A + mu I, which has the same structure and so keeps its preconditioner."""
+        general = super().shift(mu)  # it checks mu, and settles the dtype and flags
+        c, r = self._edges()
+        c = c.astype(np.promote_types(c.dtype, general.dtype))
+        c[0] += mu
+        shifted = Circulant(c) if self._periodic else Toeplitz(c, r)
+        shifted.dtype = general.dtype
+        shifted.hermitian |= general.hermitian
+        shifted.psd |= general.psd
+        return shifted
+
+    def preconditioner(self) -> olr.LinearOperator | None:
+        """The inverse of a circulant near the matrix, or None if the matrix is not square.
+
+        The circulant's eigenvalues are the matrix's Rayleigh quotients at Fourier vectors, so it is
+        positive definite if the matrix is. T. Chan's circulant takes those vectors as they are.
+        Here they are tapered, as in the kernel preconditioners of R. Chan, Ng and Yip, so that
+        large eigenvalues do not leak into small ones. A `Circulant` gets its own inverse.
+
+        Examples
+        --------
+        >>> T = ops.Toeplitz(0.99 ** np.arange(1000)).shift(1e-3)
+        >>> olr.cg(T, np.ones(1000), M=T.preconditioner()).iterations < 12
+        True
+        """
+        (c, r), n = self._edges(), self.shape[0]
+        if len(c) != len(r):
+            return None
+        column = c if self._periodic else _tapered_circulant(c, r)
+        symbol = _spectrum(column).real if self.hermitian else _spectrum(column)
+        sizes = np.abs(symbol)
+        resolved = sizes > 4 * np.finfo(self.dtype).eps * sizes.max()
+        if not resolved.any():
+            return None
+        # The circulant can be singular where the matrix is not, as for the first column (0, 1).
+        symbol = np.where(resolved, symbol, sizes[resolved].min())
+        return _Corner(1 / symbol, len(column), self.dtype, (n, n), self.hermitian)
+
+
+def _tapered_circulant(c: Array, r: Array) -> Array:
+    """The diagonals, weighted by the autocorrelation of a Hann window and wrapped around."""
+    n = len(c)
+    window, padded = np.sin(np.pi * np.arange(1, n + 1) / (n + 1)) ** 2, fft.next_fast_len(2 * n)
+    weights = fft.irfft(np.abs(fft.rfft(window, padded)) ** 2, padded)[:n]
+    weights /= weights[0]
+    column = np.zeros(fft.next_fast_len(n, c.dtype.kind != "c"), c.dtype)
+    column[:n] = weights * c
+    column[len(column) - n + 1 :] += (weights * r)[:0:-1]
+    return column
 
 
 class Toeplitz(_Convolution):
