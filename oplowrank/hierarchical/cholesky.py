@@ -7,124 +7,96 @@ can be eliminated at once. Choose Q₂ so that Q₂ᴴ D Q₂ = L² is diagonal.
           [ 0  I ]                    [ 0 ]                    [ 0  L  ]
 
 and S = Q₁ᴴ D Q₁ - Cᴴ C goes to the parent. The W of all levels multiply to a square root of H.
-A triangular L would be cheaper to find, but NumPy has no batched substitution, and an explicit
-inverse loses a factor sqrt(cond H) in the backward error.
-
-Padding carries a multiple of the identity. Householder reflections never mix it with the other
-rows, because the bases are zero there, and it stays at the end of every level, because its
-eigenvalue is the largest.
+A triangular L would be cheaper to find, but slower to solve with: NumPy has no batched
+substitution, and an explicit inverse loses a factor sqrt(cond H) in the backward error.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, ct, double, eps, hermitian_part, stack_product
+from oplowrank.core.dense import Array, DType, ct, eps, hermitian_part, stack_product
 from oplowrank.core.errors import NotPositiveDefiniteError
-from oplowrank.core.parallel import spread
-from oplowrank.core.validation import as_finite
-from oplowrank.hierarchical.tree import Level, Tree, flatten, pad, to_children, to_parents
+from oplowrank.hierarchical.factor import Factor, SlogdetResult
+from oplowrank.hierarchical.stacks import Stack, batched, blockwise
+from oplowrank.hierarchical.tree import Level, Tree, bases_to_root, between, merge, nest
 
-_NOT_DEFINITE = (
-    "the HSS matrix is not positive definite to working precision. If the operator is, then the "
-    "compression error exceeds its smallest eigenvalue: lower rtol, add to the diagonal with "
-    "H.shift(mu), or use olr.preconditioners.hss, which is always definite"
-)
+_NOT_DEFINITE = "the HSS matrix is not positive definite to working precision"
 
 
 class Step(NamedTuple):
     """The elimination of one level, whose nodes each keep k of their m rows."""
 
-    Q: Array  # (nodes, m, m)
-    C: Array  # (nodes, m - k, k)
-    L: Array  # (nodes, m - k, 1), the diagonals
-    eliminated: int  # rows of the whole level, padding aside
+    Q: Stack  # m x m
+    C: Stack  # (m - k) x k
+    L: Stack  # (m - k) x 1, the diagonals
 
 
 # The triangular part of W, of its inverse or of their adjoints, on the kept and eliminated rows.
-Triangle = Callable[[Step, Array, Array], tuple[Array, Array]]
+Triangle = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 
-def _times(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
-    return u + stack_product(step.C, z, adjoint=True), step.L * z
+def _times(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
+    return u + stack_product(C, z, adjoint=True), L * z
 
 
-def _times_adjoint(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
-    return u, stack_product(step.C, u) + step.L * z
+def _times_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
+    return u, C @ u + L * z
 
 
-def _divide(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
-    z = z / step.L
-    return u - stack_product(step.C, z, adjoint=True), z
+def _divide(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
+    z = z / L
+    return u - stack_product(C, z, adjoint=True), z
 
 
-def _divide_adjoint(step: Step, u: Array, z: Array) -> tuple[Array, Array]:
-    return u, (z - stack_product(step.C, u)) / step.L
+def _divide_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
+    return u, (z - C @ u) / L
 
 
-class SlogdetResult(NamedTuple):
-    sign: Any
-    logabsdet: np.float64
+def _up(triangle: Triangle, Q: Array, C: Array, L: Array, x: Array) -> tuple[Array, Array]:
+    y, k = stack_product(Q, x, adjoint=True), C.shape[2]
+    return triangle(C, L, y[:, :k], y[:, k:])
 
 
-def cholesky(
-    tree: Tree, D: Array, levels: Sequence[Level], mu: float, dtype: DType
-) -> "CholeskyInverse":
-    """Factor the matrix with diagonal blocks D + mu I. The work is done in double precision."""
-    D = D.astype(double(dtype))
-    diagonal = np.einsum("nii->ni", D)
-    diagonal += mu
-    entries = diagonal.real.ravel()[: tree.n]
-    if entries.min() <= 0:
+def _down(triangle: Triangle, Q: Array, C: Array, L: Array, u: Array, z: Array) -> Array:
+    return np.asarray(Q @ np.concatenate(triangle(C, L, u, z), axis=1))
+
+
+def cholesky(tree: Tree, D: Stack, levels: Sequence[Level], dtype: DType) -> "CholeskyInverse":
+    """Factor a matrix whose D is in double precision, as the work is. The result has `dtype`."""
+    diagonal = D.data[D.diagonal_places()].real
+    if diagonal.min() <= 0:
         raise NotPositiveDefiniteError(_NOT_DEFINITE)
-    negligible = eps(dtype) * float(entries.max())
-    diagonal[tree.is_padding()] = 2 * entries.sum()
+    eliminate = partial(_eliminate, negligible=eps(dtype) * float(diagonal.max()))
 
-    steps, logdet, rows = [], 0.0, tree.n
-    R = None
-    for level in (*levels, None):
-        m = D.shape[1]
-        U = np.zeros((1, m, 0)) if level is None else level.U
-        if R is not None:  # the basis, in the coordinates that the children kept
-            U = to_parents(stack_product(R, to_children(U)))
-        Q, C, L, S, R = _eliminate(D, U.astype(D.dtype, copy=False), negligible)
-
-        k = U.shape[2]
-        kept = rows // m * k + min(rows % m, k) if m else 0
-        logdet += 2 * float(np.log(L.ravel()[: rows - kept]).sum())
-        Q, C = Q.astype(dtype, copy=False), C.astype(dtype, copy=False)
-        steps.append(Step(Q, C, L.astype(np.finfo(dtype).dtype), rows - kept))
-        rows = kept
-
-        if level is not None:
-            B = stack_product(stack_product(R[0::2], level.B12), ct(R[1::2]))
-            D = np.block([[S[0::2], B], [ct(B), S[1::2]]])
+    steps, logdet = [], 0.0
+    bases = [U for U, _ in bases_to_root(D, levels)]
+    U = bases[0]
+    for height in range(len(bases)):
+        Q, C, L, S, R = batched(eliminate, D, U)
+        logdet += 2 * float(np.log(L.data).sum())
+        steps.append(Step(Q.astype(dtype), C.astype(dtype), L.astype(np.finfo(dtype).dtype)))
+        if height < len(levels):
+            B = between(R, levels[height].B12, R)
+            D, U = merge(S, B, B), nest(R, bases[height + 1])
     return CholeskyInverse(SquareRoot(tree, steps), logdet)
 
 
-def _eliminate(D: Array, U: Array, negligible: float) -> tuple[Array, Array, Array, Array, Array]:
-    """Q, C, L, S and R, for each node of a level."""
-    nodes, m, k = U.shape
-    Q, C, L = np.empty_like(D), np.empty((nodes, m - k, k), D.dtype), np.empty((nodes, m - k, 1))
-    S, R = np.empty((2, nodes, k, k), D.dtype)
-
-    def task(i: slice) -> None:
-        unitary, triangle = np.linalg.qr(U[i], mode="complete")
-        rotated = hermitian_part(ct(unitary) @ D[i] @ unitary)
-        eigenvalues, Z = np.linalg.eigh(rotated[:, k:, k:])
-        if np.any(eigenvalues <= negligible):
-            raise NotPositiveDefiniteError(_NOT_DEFINITE)
-        Q[i, :, :k], Q[i, :, k:] = unitary[:, :, :k], unitary[:, :, k:] @ Z
-        L[i, :, 0] = np.sqrt(eigenvalues)
-        C[i] = ct(Z) @ rotated[:, k:, :k] / L[i]
-        S[i] = rotated[:, :k, :k] - ct(C[i]) @ C[i]
-        R[i] = triangle[:, :k]
-
-    spread(task, nodes, 2 * m * m)
-    return Q, C, L, S, R
+def _eliminate(D: Array, U: Array, negligible: float) -> tuple[Array, ...]:
+    """Q, C, L, S and R, for a batch of nodes."""
+    k = U.shape[2]
+    Q, R = np.linalg.qr(U.astype(D.dtype, copy=False), mode="complete")
+    rotated = hermitian_part(ct(Q) @ D @ Q)
+    eigenvalues, Z = np.linalg.eigh(rotated[:, k:, k:])
+    if np.any(eigenvalues <= negligible):
+        raise NotPositiveDefiniteError(_NOT_DEFINITE)
+    Q[:, :, k:] = Q[:, :, k:] @ Z
+    L = np.sqrt(eigenvalues)[:, :, None]
+    C = ct(Z) @ rotated[:, k:, :k] / L
+    return Q, C, L, rotated[:, :k, :k] - ct(C) @ C, R[:, :k]
 
 
 class SquareRoot(LinearOperator):
@@ -133,29 +105,24 @@ class SquareRoot(LinearOperator):
     _trusted = True
 
     def __init__(self, tree: Tree, steps: Sequence[Step]) -> None:
-        super().__init__(steps[0].Q.dtype, (tree.n, tree.n))
+        super().__init__(steps[0].Q.data.dtype, (tree.n, tree.n))
         self._tree, self._steps = tree, tuple(steps)
 
     def _upward(self, X: Array, triangle: Triangle) -> Array:
         x, finished = self._tree.split(X), []
         for step in self._steps:
-            y, k = stack_product(step.Q, x, adjoint=True), step.C.shape[2]
-            u, z = triangle(step, y[:, :k], y[:, k:])
-            finished.append(flatten(z)[: step.eliminated])
-            if len(u) > 1:
-                x = to_parents(u)
+            u, z = batched(partial(_up, triangle), *step, x, light=True)
+            finished.append(z.tall())
+            x = u.to_parents()
         return np.concatenate(finished)
 
     def _downward(self, X: Array, triangle: Triangle) -> Array:
-        width, end = X.shape[1], len(X)
-        y = np.empty((1, 0, width), X.dtype)
+        y, end = Stack.cut(X[:0], np.zeros(1, int)), len(X)
         for step in self._steps[::-1]:
-            nodes, rows, _ = step.C.shape
-            z = pad(X[end - step.eliminated : end], nodes * rows).reshape(nodes, rows, width)
-            u = to_children(y) if nodes > 1 else y
-            y = stack_product(step.Q, np.concatenate(triangle(step, u, z), axis=1))
-            end -= step.eliminated
-        return flatten(y)[: len(X)]
+            start = end - step.C.rows.sum()
+            u, z = y.to_children(step.C.cols), Stack.cut(X[start:end], step.C.rows)
+            y, end = blockwise(partial(_down, triangle), *step, u, z, light=True), start
+        return self._tree.join(y)
 
     def _matmat(self, X: Array) -> Array:
         return self._downward(X, _times)
@@ -164,10 +131,8 @@ class SquareRoot(LinearOperator):
         return self._upward(X, _times_adjoint)
 
 
-class CholeskyInverse(LinearOperator):
-    """The inverse of a positive definite HSS matrix H, as `HSS.factor` returns it."""
-
-    _trusted = True
+class CholeskyInverse(Factor):
+    """The inverse of a positive definite HSS matrix."""
 
     def __init__(self, W: SquareRoot, logdet: float) -> None:
         super().__init__(W.dtype, W.shape, psd=True)
@@ -175,20 +140,30 @@ class CholeskyInverse(LinearOperator):
 
     @property
     def nbytes(self) -> int:
-        """The bytes stored."""
-        return sum(Q.nbytes + C.nbytes + L.nbytes for Q, C, L, _ in self._W._steps)
+        return sum(stack.data.nbytes for step in self._W._steps for stack in step)
 
     def _matmat(self, X: Array) -> Array:
         return self._W._downward(self._W._upward(X, _divide), _divide_adjoint)
 
-    def solve(self, b: ArrayLike) -> Array:
-        """H⁻¹ b, shaped as b. To solve with the original operator, pass this as `M` to `olr.cg`."""
-        return self._multiply(as_finite(b, "b"))
-
     def slogdet(self) -> SlogdetResult:
-        """The sign and the logarithm of the determinant of H (not of H⁻¹), as NumPy gives them."""
         return SlogdetResult(self.dtype.type(1), np.float64(self._logdet))
 
+    def diagonal(self) -> Array:
+        """From the root down: a node's block of the inverse is W⁻ᴴ [G 0; 0 I] W⁻¹, for the part G
+        of its parent's block that belongs to the rows it kept."""
+
+        def block(Q: Array, C: Array, L: Array, G: Array) -> Array:
+            u, z = _divide(C, L, ct(Q[:, :, : C.shape[2]]), ct(Q[:, :, C.shape[2] :]))
+            return np.asarray(ct(u) @ G @ u + ct(z) @ z)
+
+        def parts(G: Array, k: int) -> tuple[Array, Array]:
+            return G[:, :k, :k], G[:, k:, k:]
+
+        *steps, root = self._W._steps
+        G = blockwise(block, *root, Stack.of([np.empty((0, 0), self.dtype)]))
+        for step in steps[::-1]:
+            G = blockwise(block, *step, Stack.interleave(*batched(parts, G, step.C.cols[0::2])))
+        return self._W._tree.to_caller(G.data[G.diagonal_places()].real.astype(self.dtype))
+
     def sqrt(self) -> LinearOperator:
-        """An n x n operator W with W Wᴴ = H. It turns white noise into noise of covariance H."""
         return self._W

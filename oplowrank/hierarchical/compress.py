@@ -123,7 +123,8 @@ def _noise_floor(tree: Tree, noise: Array, Y: Array) -> float:
     """The largest singular value that noise, or the rounding of Y, gives a leaf's samples."""
 
     def loudest(X: Array) -> float:
-        return math.sqrt((np.abs(tree.split(X)) ** 2).mean(axis=(1, 2)).max())
+        squares, rows = (np.abs(tree.to_tree(X)) ** 2).mean(axis=1), tree.rows()
+        return math.sqrt(np.bincount(np.arange(len(rows)).repeat(rows), squares).max() / rows[0])
 
     return max(3 * loudest(noise[:, None]), 2 * eps(Y.dtype) * loudest(Y))
 

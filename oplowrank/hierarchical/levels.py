@@ -9,21 +9,22 @@ of the block row alone, which gives U. The samples of the adjoint give W and V i
 
 and (VᴴΩ, Uᴴ(Y - DΩ)) is a sample of Â.
 
-Stacks have shape (nodes, m, .): a node has m rows, s samples and rank k.
+A node has m rows, s samples and rank k.
 """
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from oplowrank.core.dense import Array, ct, hermitian_part
-from oplowrank.core.parallel import spread
 from oplowrank.hierarchical.matrix import HSS
-from oplowrank.hierarchical.ranks import RankRule, oversampling
+from oplowrank.hierarchical.ranks import RankRule, oversampling, share
 from oplowrank.hierarchical.sampling import Batch, Sample, Sampler
-from oplowrank.hierarchical.tree import Level, to_children, to_parents
+from oplowrank.hierarchical.stacks import Stack, batched, blockwise
+from oplowrank.hierarchical.tree import Level
 
 logger = logging.getLogger(__name__)
 
@@ -34,17 +35,17 @@ _MARGIN = 4  # basis vectors beyond the expected rank, to show where the rank en
 class Fit(NamedTuple):
     """What the samples of one side say about the nodes of a level."""
 
-    X: Array  # (nodes, m, m), the diagonal blocks
-    basis: Array  # (nodes, m, width), of the block rows, by falling weight
+    X: Stack  # m x m, the diagonal blocks
+    basis: Stack  # m x min(m, width), of the block rows, by falling weight
     weights: Array  # (nodes, width), close to the block rows' singular values
 
 
 class Peeled(NamedTuple):
     """One level of the telescoping form."""
 
-    U: Array
-    V: Array
-    D: Array
+    U: Stack
+    V: Stack
+    D: Stack
 
 
 def build(sampler: Sampler, rule: RankRule) -> HSS:
@@ -56,7 +57,7 @@ def build(sampler: Sampler, rule: RankRule) -> HSS:
 
 
 class _Ascent:
-    """The finished levels, and the samples of the level above them, whose nodes have m rows."""
+    """The finished levels, and the samples of the next one, whose largest node has m rows."""
 
     def __init__(self, sampler: Sampler, rule: RankRule) -> None:
         self.sampler, self.rule = sampler, rule
@@ -65,16 +66,17 @@ class _Ascent:
         self.m = sampler.tree.leaf_rows
 
     def climb(self) -> None:
-        fits, k = self._fit_level()
-        logger.debug("level %d: %d rows a node, rank %d", len(self.peeled), self.m, k)
+        fits, needed = self._fit_level()
+        k = share(needed, fits[0].X.rows)
+        logger.debug("level %d: up to %d rows a node, rank %d", len(self.peeled), self.m, k.max())
         self.peeled.append(_peel(fits, k))
         self.batches = [_lift(self.peeled[-1], self.batches)]
-        self.m = 2 * k
+        self.m = int((k[0::2] + k[1::2]).max())
 
     def root(self) -> Array:
         """The mean of both sides' estimates, which is exactly Hermitian if they are one."""
         self._provide(0)
-        X = [fit.X for fit in self._fit(slice(None), 0)]
+        X = [fit.X.matrix(0) for fit in self._fit(slice(None), 0)]
         return X[0] / 2 + ct(X[-1]) / 2
 
     def _provide(self, k: int) -> bool:
@@ -88,13 +90,15 @@ class _Ascent:
 
     def _fit(self, nodes: slice, width: int) -> list[Fit]:
         refine, dither = self.rule.is_delicate(), self.rule.planned(len(self.peeled)) / 200
-        return [
-            _fit([Sample(Omega[nodes], Y[nodes]) for Omega, Y in side], width, refine, dither)
-            for side in zip(*self.batches, strict=True)
-        ]
+        fits = []
+        for side in zip(*self.batches, strict=True):
+            samples = (stack.select(nodes) for sample in side for stack in sample)
+            X, basis, weights = batched(partial(_fit, width, refine, dither), *samples)
+            fits.append(Fit(X, basis, weights.tall()))
+        return fits
 
-    def _fit_level(self) -> tuple[list[Fit], int]:
-        """The fits of all nodes, and their rank. A few nodes show first what the level needs."""
+    def _fit_level(self) -> tuple[list[Fit], Array]:
+        """The fits of all nodes, and their ranks. A few nodes show first what the level needs."""
         m, rule, height = self.m, self.rule, len(self.peeled)
         nodes = self.sampler.tree.leaves >> height
         pilots = min(16, max(2, _PILOT // max(m * m, 1)))
@@ -106,141 +110,121 @@ class _Ascent:
             widest, trusted = min(m, spare), spare - oversampling(m)
             fits = self._fit(slice(stride // 2, None, stride), widest)
             threshold = rule.threshold(_spectra(fits), height)
-            k = rule.rank(_spectra(fits), threshold)
+            k = int(rule.ranks(_spectra(fits), threshold).max())
             if stride > 1 and (k <= trusted or not provided):
                 for width in (min(widest, k + _MARGIN), min(widest, 2 * k + 16), widest):
                     fits = self._fit(slice(None), width)
-                    k = rule.rank(_spectra(fits), threshold)
+                    k = int(rule.ranks(_spectra(fits), threshold).max())
                     if k <= width - 2 or k == rule.cap or width == widest:
                         break
             if k <= trusted:
-                return fits, k
+                return fits, _either(rule.ranks(_spectra(fits), threshold), nodes)
             if not provided:
-                return fits, self._make_do(_spectra(fits), trusted)
+                return fits, _either(self._make_do(_spectra(fits), threshold, trusted), nodes)
             if k >= spare - 2:  # the true rank may be any amount higher
                 k = min(m, 2 * k, rule.cap)
 
-    def _make_do(self, spectra: Array, trusted: int) -> int:
-        """The rank to take when there will be no more samples, leaving enough for later levels."""
+    def _make_do(self, spectra: Array, threshold: float, trusted: int) -> Array:
+        """The ranks to take when there will be no more samples, leaving enough for later levels."""
         self.sampler.starved = True
         s = self.sampler.width
         k = max(0, min(trusted, (s - oversampling(s)) // 3))
         if k < spectra.shape[1]:  # the error is now of this size, so more effort would be wasted
-            dropped = 1.5 * float(spectra[:, k].max())
-            self.rule = self.rule.after_dropping(dropped, len(self.peeled))
-            k = min(k, self.rule.rank(spectra, dropped))
-        return k
+            threshold = 1.5 * float(spectra[:, k].max())
+            self.rule = self.rule.after_dropping(threshold, len(self.peeled))
+        return np.minimum(k, self.rule.ranks(spectra, threshold))
 
 
 def _spectra(fits: list[Fit]) -> Array:
     return np.concatenate([fit.weights for fit in fits])
 
 
-def _gather(samples: Sequence[Sample], i: slice) -> tuple[Array, Array]:
-    """All columns of Ω and of Y for some nodes."""
-    if len(samples) == 1:
-        return samples[0].test[i], samples[0].image[i]
-    test, image = ([X[i] for X in stacks] for stacks in zip(*samples, strict=True))
-    return np.concatenate(test, axis=2), np.concatenate(image, axis=2)
+def _either(ranks: Array, nodes: int) -> Array:
+    """For each node, the larger of the ranks of its sides."""
+    return np.asarray(ranks.reshape(-1, nodes).max(axis=0))
 
 
-def _fit(samples: Sequence[Sample], width: int, refine: bool, dither: float) -> Fit:
-    nodes, m, _ = samples[0].test.shape
-    s, dtype = sum(sample.test.shape[2] for sample in samples), samples[0].test.dtype
-    X, basis = np.empty((nodes, m, m), dtype), np.empty((nodes, m, width), dtype)
-    squares = np.empty((nodes, width))
-    # A node of lower rank than its level would get its spare basis vectors from rounding errors,
-    # and the ranks above would change with the operator's units. This pattern decides instead.
-    pattern = dither * np.random.default_rng(0).standard_normal((m, s))
-
-    def task(i: slice) -> None:
-        Omega, Y = _gather(samples, i)
-
-        # A wide Gaussian is well conditioned. The normal equations lose two or three digits, and
-        # one refinement brings them back.
-        inverse = np.linalg.inv(Omega @ ct(Omega))
-        np.matmul(Y @ ct(Omega), inverse, out=X[i])
-        Y = Y - X[i] @ Omega
-        if refine:
-            correction = Y @ ct(Omega) @ inverse
-            X[i] += correction
-            Y -= correction @ Omega
-        Y += pattern
-
-        # The columns of Y are random, so QR needs no pivoting to reveal the rank. One step of
-        # subspace iteration then comes close to the SVD, at a fraction of its cost.
-        Q = np.linalg.qr(Y[:, :, :width]).Q
-        Q = basis[i] = np.linalg.qr(Y @ (ct(Y) @ Q)).Q
-        rows = (ct(Q) @ Y).view(np.float64)
-        squares[i] = np.einsum("nij,nij->ni", rows, rows)
-
-    spread(task, nodes, m * s)
-    variance = 2 if dtype.kind == "c" else 1  # of an entry of Ω
-    return Fit(X, basis, np.sqrt(squares / (variance * max(s - m, 1))))
+def _gather(samples: Sequence[Array]) -> tuple[Array, Array]:
+    """All columns of Ω and of Y, from some of each in turn."""
+    if len(samples) == 2:
+        return samples[0], samples[1]
+    return np.concatenate(samples[0::2], axis=2), np.concatenate(samples[1::2], axis=2)
 
 
-def _peel(fits: list[Fit], k: int) -> Peeled:
-    hermitian = len(fits) == 1
-    bases = [fit.basis[:, :, :k].copy() for fit in fits]
-    D = fits[0].X  # overwritten
+def _fit(width: int, refine: bool, dither: float, *samples: Array) -> tuple[Array, Array, Array]:
+    """X, the basis and its weights, for a batch of nodes."""
+    Omega, Y = _gather(samples)
+    nodes, m, s = Omega.shape
 
-    def task(i: slice) -> None:
-        U, V, X, W = bases[0][i], bases[-1][i], fits[0].X[i], fits[-1].X[i]
+    # A wide Gaussian is well conditioned. The normal equations lose two or three digits, and one
+    # refinement brings them back.
+    inverse = np.linalg.inv(Omega @ ct(Omega))
+    X = Y @ ct(Omega) @ inverse
+    Y = Y - X @ Omega
+    if refine:
+        correction = Y @ ct(Omega) @ inverse
+        X += correction
+        Y -= correction @ Omega
+
+    # The columns of Y are random, so QR needs no pivoting to reveal the rank. One step of subspace
+    # iteration then comes close to the SVD, at a fraction of its cost.
+    # A node of lower rank than it is given would get its spare basis vectors from rounding errors,
+    # and the ranks above would change with the operator's units. The dither decides instead.
+    pattern = np.random.default_rng(0).standard_normal((m, min(m, width)))
+    Q = np.linalg.qr(Y[:, :, : min(m, width)] + dither * pattern).Q
+    Q = np.linalg.qr(Y @ (ct(Y) @ Q) + s * dither**2 * Q).Q
+    rows, squares = (ct(Q) @ Y).view(np.float64), np.zeros((nodes, 1, width))
+    squares[:, 0, :m] = np.einsum("nij,nij->ni", rows, rows)
+    variance = 2 if Y.dtype.kind == "c" else 1  # of an entry of Ω
+    return X, Q, np.sqrt(squares / (variance * max(s - m, 1)))
+
+
+def _peel(fits: list[Fit], ranks: Array) -> Peeled:
+    bases = [blockwise(lambda Q, k: Q[:, :, :k], fit.basis, ranks) for fit in fits]
+
+    def diagonal(U: Array, V: Array, X: Array, W: Array) -> Array:
         UHWH = ct(W @ U)
-        block = X + U @ (UHWH - UHWH @ V @ ct(V) - ct(U) @ X)
-        D[i] = hermitian_part(block) if hermitian else block
+        D: Array = X + U @ (UHWH - UHWH @ V @ ct(V) - ct(U) @ X)
+        return hermitian_part(D) if len(fits) == 1 else D
 
-    spread(task, len(D), D[0].size)
-    return Peeled(bases[0], bases[-1], D)
+    U, V = bases[0], bases[-1]
+    return Peeled(U, V, blockwise(diagonal, U, V, fits[0].X, fits[-1].X))
 
 
 def _lift(level: Peeled, batches: list[Batch]) -> Batch:
     """The samples of the next level up."""
-    nodes, m, k = level.U.shape
-    s = sum(batch[0].test.shape[2] for batch in batches)
-    sides = list(zip(*batches, strict=True))
-    lifted = [Sample(*np.empty((2, nodes, k, s), level.D.dtype)) for _ in sides]
 
-    def task(i: slice) -> None:
-        U, V, D = level.U[i], level.V[i], level.D[i]
-        for samples, (test, image) in zip(sides, lifted, strict=True):
-            Omega, Y = _gather(samples, i)
-            np.matmul(ct(V), Omega, out=test[i])
-            np.matmul(ct(U), Y - D @ Omega, out=image[i])
-            if len(sides) == 2:
-                U, V, D = V, U, ct(D)
+    def lift(adjoint: bool, U: Array, V: Array, D: Array, *samples: Array) -> tuple[Array, Array]:
+        Omega, Y = _gather(samples)
+        U, V, D = (V, U, ct(D)) if adjoint else (U, V, D)
+        return ct(V) @ Omega, ct(U) @ (Y - D @ Omega)
 
-    spread(task, nodes, m * s)
-    return tuple(Sample(to_parents(test), to_parents(image)) for test, image in lifted)
+    lifted = []
+    for side, samples in enumerate(zip(*batches, strict=True)):
+        stacks = (stack for sample in samples for stack in sample)
+        test, image = batched(partial(lift, side == 1), *level, *stacks)
+        lifted.append(Sample(test.to_parents(), image.to_parents()))
+    return tuple(lifted)
 
 
 def _assemble(sampler: Sampler, peeled: list[Peeled], root: Array) -> HSS:
     """Push the diagonal blocks down to the leaves, which leaves a quarter to store above them."""
-    tree, dtype, hermitian = sampler.tree, sampler.A.dtype, sampler.A.hermitian
-    levels, D = [], sampler.scale * root
-    for U, V, own in reversed(peeled):
-        k = U.shape[2]
-        B12 = D[:, :k, k:].astype(dtype)
-        B21 = B12 if hermitian else ct(D[:, k:, :k]).astype(dtype, order="C")
-        inherited = to_children(np.concatenate([D[:, :k, :k], D[:, k:, k:]], axis=1))
-        D = _inherit(Peeled(U, V, own), inherited, sampler.scale)
-        stored = U.astype(dtype, copy=False)
-        levels.append(Level(stored, stored if hermitian else V.astype(dtype, copy=False), B12, B21))
-    levels.reverse()
+    dtype, hermitian = sampler.A.dtype, sampler.A.hermitian
 
-    padding = tree.is_padding()
-    for rows in (D, D.swapaxes(1, 2), *(levels[0][:2] if levels else ())):
-        rows[padding] = 0
-    return HSS(tree, D.astype(dtype, copy=False), levels, hermitian=hermitian, dtype=dtype)
+    def quarters(D: Array, k: int) -> list[Array]:
+        couplings = [D[:, :k, k:]] if hermitian else [D[:, :k, k:], ct(D[:, k:, :k])]
+        return [D[:, :k, :k], D[:, k:, k:], *couplings]
 
+    def inherit(U: Array, V: Array, own: Array, inherited: Array) -> Array:
+        """The true diagonal blocks of a level, given those of Â."""
+        D: Array = sampler.scale * own + U @ inherited @ ct(V)
+        return hermitian_part(D) if hermitian else D
 
-def _inherit(level: Peeled, inherited: Array, scale: float) -> Array:
-    """The true diagonal blocks of a level, given those of Â. They overwrite its D."""
-    U, V, D = level
-
-    def task(i: slice) -> None:
-        block = scale * D[i] + U[i] @ inherited[i] @ ct(V[i])
-        D[i] = hermitian_part(block) if V is U else block
-
-    spread(task, len(D), D[0].size)
-    return D
+    levels: list[Level] = []
+    D = Stack.of([sampler.scale * root])
+    while peeled:
+        U, V, own = peeled.pop()
+        left, right, *B = batched(quarters, D, U.cols[0::2])
+        D = blockwise(inherit, U, V, own, Stack.interleave(left, right))
+        levels.insert(0, Level(U, V, B[0], B[-1]).astype(dtype))
+    return HSS(sampler.tree, D.astype(dtype), levels, hermitian=hermitian, dtype=dtype)

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, hermitian_part, stack_product
+from oplowrank.core.dense import Array, DType, double, frobenius, hermitian_part, stack_product
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.memory import format_bytes, require_memory
 from oplowrank.core.validation import as_scalar
 from oplowrank.hierarchical.cholesky import CholeskyInverse, cholesky
-from oplowrank.hierarchical.tree import Level, Tree, flatten, to_children, to_parents
+from oplowrank.hierarchical.factor import Factor, require_regular
+from oplowrank.hierarchical.stacks import Stack, blockwise
+from oplowrank.hierarchical.tree import Level, Tree, bases_to_root, exchange
+from oplowrank.hierarchical.ulv import ulv
 
 
 class HSS(LinearOperator):
@@ -32,7 +37,7 @@ class HSS(LinearOperator):
     def __init__(
         self,
         tree: Tree,
-        D: Array,
+        D: Stack,
         levels: Sequence[Level],
         *,
         hermitian: bool,
@@ -41,7 +46,7 @@ class HSS(LinearOperator):
     ) -> None:
         super().__init__(dtype, (tree.n, tree.n), hermitian=hermitian)
         self._tree = tree
-        self._D = D  # the leaves' diagonal blocks, (leaves, leaf_rows, leaf_rows)
+        self._D = D  # the leaves' diagonal blocks
         self._levels = tuple(levels)  # from the leaves to the children of the root
         self._mu = mu  # kept apart from D, so that a shift copies nothing and rounds nothing
         self.error: float | None = None
@@ -49,33 +54,36 @@ class HSS(LinearOperator):
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        """The rank of each level, from the leaves up. A single leaf has rank 0."""
-        return tuple(level.U.shape[2] for level in self._levels) or (0,)
+        """The largest rank of each level, from the leaves up. A single leaf has rank 0."""
+        return tuple(int(level.U.cols.max()) for level in self._levels) or (0,)
 
     @property
     def nbytes(self) -> int:
         """The bytes stored."""
-        return self._D.nbytes + sum(map(_nbytes, self._levels))
+        return self._D.data.nbytes + sum(map(_nbytes, self._levels))
 
     def _sweep(self, X: Array, adjoint: bool) -> Array:
-        leaves = x = self._tree.split(X)
+        levels = [level.adjoint() for level in self._levels] if adjoint else self._levels
+        bases = bases_to_root(self._D, levels)
 
-        # Upward: what each node sends, in its own basis.
-        outgoing = []
-        for U, V, _, _ in self._levels:
-            outgoing.append(stack_product(U if adjoint else V, x, adjoint=True))
-            x = to_parents(outgoing[-1])
+        # Upward: what each node sends, in its own basis, beside what its sibling sends.
+        sent = [self._tree.split(X)]
+        for level in levels:
+            x = blockwise(partial(stack_product, adjoint=True), level.V, sent[-1], light=True)
+            sent.append(x.to_parents())
 
-        # Downward: each node receives from its parent and from its sibling.
-        y = np.zeros_like(x)
-        for (U, V, B12, B21), x in zip(self._levels[::-1], outgoing[::-1], strict=True):
-            incoming = to_children(y)
-            incoming[0::2] += stack_product(B21 if adjoint else B12, x[1::2])
-            incoming[1::2] += stack_product(B12 if adjoint else B21, x[0::2], adjoint=True)
-            y = stack_product(V if adjoint else U, incoming)
+        # Downward: the children of a node receive from it and from each other.
+        def receive(U: Array, y: Array, B12: Array, B21: Array, x: Array) -> Array:
+            return np.asarray(U @ y + exchange(B12, B21, x))
 
-        y += stack_product(self._D, leaves, adjoint=adjoint)
-        Y = flatten(y)[: len(X)]
+        def finish(U: Array, y: Array, D: Array, x: Array) -> Array:
+            return np.asarray(U @ y + stack_product(D, x, adjoint=adjoint))
+
+        y = Stack.cut(X[:0], np.zeros(1, int))
+        for level, (U, _) in zip(levels[::-1], bases[:0:-1], strict=True):
+            y = blockwise(receive, U, y, level.B12, level.B21, sent.pop(), light=True)
+            y = y.to_children(level.U.cols)
+        Y = self._tree.join(blockwise(finish, bases[0][0], y, self._D, sent.pop(), light=True))
         if self._mu:
             Y += (self._mu.conjugate() if adjoint else self._mu) * X
         return Y
@@ -108,18 +116,18 @@ class HSS(LinearOperator):
         shifted.error, shifted.products = self.error, self.products
         return shifted
 
-    def factor(self) -> CholeskyInverse:
-        """Factor a Hermitian positive definite matrix, in time linear in n.
+    def factor(self) -> Factor:
+        """Factor the matrix, in time linear in n: by Cholesky if it is definite, or else by ULV.
 
         Returns
         -------
-        The inverse as an operator, with `solve`, `slogdet` and `sqrt`.
+        The inverse as an operator, with `solve`, `slogdet` and `diagonal`, and with `sqrt` if its
+        `.psd` is True, which tells that this matrix is positive definite.
 
         Raises
         ------
-        NotPositiveDefiniteError
-            If this matrix is not, which a loose compression of a definite operator may well not
-            be. It is never shifted: `olr.preconditioners.hss` does that.
+        SingularError
+            If this matrix is singular to working precision. It is never shifted.
 
         Examples
         --------
@@ -129,16 +137,33 @@ class HSS(LinearOperator):
         >>> round(float(F.slogdet().logabsdet / np.log(2)), 6)
         500.0
         """
-        return self._cholesky()
+        F: Factor | None = None
+        if self.hermitian:
+            with suppress(NotPositiveDefiniteError):
+                F = self._cholesky()
+        if F is None:
+            F = ulv(self._tree, self._blocks(), self._levels, self.dtype, hermitian=self.hermitian)
+        require_regular(self, F, self._size())
+        return F
 
     def _cholesky(self) -> CholeskyInverse:
         """The factor of a Hermitian positive definite matrix, or NotPositiveDefiniteError."""
         if not self.hermitian:
-            raise NotPositiveDefiniteError(
-                "factor() needs a Hermitian positive definite matrix, and this one is not known "
-                "to be Hermitian. If the operator is, declare hermitian=True before compressing it"
-            )
-        return cholesky(self._tree, self._D, self._levels, self._mu.real, self.dtype)
+            raise NotPositiveDefiniteError("the HSS matrix is not known to be Hermitian")
+        return cholesky(self._tree, self._blocks(), self._levels, self.dtype)
+
+    def _blocks(self) -> Stack:
+        """The diagonal blocks with the shift, in double precision."""
+        if not self._mu:
+            return self._D.astype(double(self.dtype))
+        data = self._D.data.astype(double(self.dtype))
+        data[self._D.diagonal_places()] += self._mu
+        return self._D.holding(data)
+
+    def _size(self) -> float:
+        """A cheap bound on the norm."""
+        blocks = [self._D, *(B for level in self._levels for B in level[2:])]
+        return abs(self._mu) + sum(frobenius(B.data) for B in blocks)
 
     def __repr__(self) -> str:
         error = "not checked" if self.error is None else f"<= {self.error:.2e}"
@@ -148,11 +173,11 @@ class HSS(LinearOperator):
             f"{'level':>5} {'nodes':>8} {'rows':>9} {'rank':>5} {'stored':>9}",
         ]
         for i, rank in enumerate(self.ranks):
-            stored = sum(map(_nbytes, self._levels[i : i + 1])) + (0 if i else self._D.nbytes)
-            nodes, rows = self._tree.leaves >> i, self._tree.leaf_rows << i
+            stored = sum(map(_nbytes, self._levels[i : i + 1])) + (0 if i else self._D.data.nbytes)
+            nodes, rows = self._tree.leaves >> i, self._tree.rows(i)[0]
             lines.append(f"{i:>5} {nodes:>8} {rows:>9} {rank:>5} {format_bytes(stored):>9}")
         return "\n".join(lines)
 
 
-def _nbytes(arrays: Iterable[Array]) -> int:
-    return sum({id(array): array.nbytes for array in arrays}.values())
+def _nbytes(stacks: Iterable[Stack]) -> int:
+    return sum({id(stack): stack.data.nbytes for stack in stacks}.values())

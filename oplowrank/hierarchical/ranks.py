@@ -1,4 +1,4 @@
-"""How a tolerance on the whole matrix becomes the rank of a level.
+"""How a tolerance on the whole matrix becomes the ranks of a level.
 
 These are heuristics. They decide what a compression costs, and the check alone decides whether it
 is good enough.
@@ -15,6 +15,21 @@ from oplowrank.core.dense import Array
 _GROWTH = 1.65
 _AT_LEAVES = 0.003  # the most that the threshold may be there, over the tolerance
 _AT_TOP = 0.06  # and at the top, and anywhere
+_WASTE = 1.4  # the storage that one rank for a whole level may take, over what its nodes need
+_RUNG = 0.85  # otherwise, the ratio between one rank that is used and the next
+
+
+def share(needed: Array, rows: Array) -> Array:
+    """Ranks, of at most `rows`, that serve the nodes of a level and take few values.
+
+    Nodes of one shape make one batch, which is worth a little storage.
+    """
+    rungs = [int(needed.max())]
+    floor = rows.max() / 4  # a rank well below the rows costs little beside the diagonal block
+    if (rungs[0] + floor) ** 2 > _WASTE * np.mean((needed + floor) ** 2):
+        while rungs[0]:
+            rungs.insert(0, max(0, min(int(_RUNG * rungs[0]), rungs[0] - 3)))
+    return np.asarray(np.minimum(np.take(rungs, np.searchsorted(rungs, needed)), rows))
 
 
 def oversampling(m: int) -> int:
@@ -69,7 +84,7 @@ class RankRule(NamedTuple):
             threshold = max(threshold, min(tail, _AT_TOP * self.tolerance))
         return threshold
 
-    def rank(self, spectra: Array, threshold: float) -> int:
-        """The least rank that serves all nodes. A spectrum has a row for each."""
-        needed = np.flatnonzero((spectra > threshold).any(axis=0))
-        return min(int(needed[-1]) + 1 if needed.size else 0, self.cap)
+    def ranks(self, spectra: Array, threshold: float) -> Array:
+        """The least rank that serves each node. A spectrum has a row for each."""
+        counts = np.where(spectra > threshold, np.arange(1, spectra.shape[1] + 1), 0)
+        return np.asarray(np.minimum(counts.max(axis=1, initial=0), self.cap))

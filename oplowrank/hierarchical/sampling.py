@@ -12,7 +12,8 @@ from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits, format_bytes, require_memory
 from oplowrank.core.parallel import spread
 from oplowrank.core.views import Counted
-from oplowrank.hierarchical.tree import Tree, flatten
+from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.tree import Tree
 
 logger = logging.getLogger(__name__)
 
@@ -22,10 +23,10 @@ _COPIES = 6  # peak memory of a compression, over the size of its samples Y
 
 
 class Sample(NamedTuple):
-    """Some columns of Y = AΩ, or of Z = AᴴΨ, as stacks of shape (nodes, m, columns)."""
+    """Some columns of Y = AΩ, or of Z = AᴴΨ, cut into the rows of each node."""
 
-    test: Array
-    image: Array
+    test: Stack
+    image: Stack
 
 
 # The same columns for each side: of A and then of Aᴴ, or of A alone if it is Hermitian.
@@ -79,19 +80,19 @@ class Sampler:
 
     def first(self, columns: int) -> list[tuple[Array, Array]]:
         """The first columns of Ω and of AΩ as plain blocks, for each side."""
-        blocks = ([flatten(X)[: self.tree.n, :columns] for X in side] for side in self.batches[0])
+        join = self.tree.to_caller
+        blocks = ([join(X.tall()[:, :columns]) for X in side] for side in self.batches[0])
         return [(test, image * self.scale) for test, image in blocks]
 
     def _bytes(self, width: int) -> int:
-        return _COPIES * self.sides * self.tree.padded * width * double(self.A.dtype).itemsize
+        return _COPIES * self.sides * self.tree.n * width * double(self.A.dtype).itemsize
 
     def _draw(self, columns: int) -> Batch:
         tree, dtype = self.tree, double(self.A.dtype)
         batch: list[Sample] = []
         for side in reversed(range(self.sides)):  # a missing adjoint then wastes no product
-            # The padding is sampled too, as a zero block: every node needs a test of full rank.
-            test = gaussian(self.rng, tree.padded, columns, self.A.dtype)
-            image = self.source._apply(test[: tree.n], adjoint=side == 1)
+            test = gaussian(self.rng, tree.n, columns, self.A.dtype)
+            image = tree.to_tree(self.source._apply(test, adjoint=side == 1))
             if not self.batches and not batch:
                 self.scale = float(binary_scale(image))
             batch.insert(0, Sample(tree.split(test.astype(dtype, copy=False)), self._stack(image)))
@@ -99,10 +100,10 @@ class Sampler:
         self.width += columns
         return self.batches[-1]
 
-    def _stack(self, image: Array) -> Array:
-        """Scale, pad and lay out by rows in one pass, in pieces that can be transposed in cache."""
+    def _stack(self, image: Array) -> Stack:
+        """Scale and lay out by rows in one pass, in pieces that can be transposed in cache."""
         n, columns = image.shape
-        rows = np.zeros((self.tree.padded, columns), double(image.dtype))
+        rows = np.empty((n, columns), double(image.dtype))
 
         def task(i: slice) -> None:
             if not np.isfinite(image[i]).all():
@@ -110,7 +111,7 @@ class Sampler:
             rows[i] = np.divide(image[i], self.scale, dtype=rows.dtype)
 
         spread(task, n, 2 * columns + 1)  # odd, since power-of-two strides thrash the cache
-        return self.tree.split(rows)
+        return Stack.cut(rows, self.tree.rows())
 
     def _reading_pays(self, width: int) -> bool:
         """Whether `width` samples and the reserve would cost about as much as the whole matrix."""
@@ -127,7 +128,7 @@ class Sampler:
         else:
             require_memory(self._bytes(n), f"reading a dense {n} x {n} matrix")
             Omega, Y = (
-                np.hstack([flatten(X)[:n] for X in stacks])
+                np.hstack([self.tree.join(X) for X in stacks])
                 for stacks in zip(*(batch[0] for batch in self.batches), strict=True)
             )
             Q, R = np.linalg.qr(Omega, mode="complete")

@@ -19,6 +19,7 @@ def test_against_lapack(n, leaf_size, dtype):
     sign, logdet = F.slogdet()
     assert sign == 1
     assert logdet == pytest.approx(np.linalg.slogdet(M)[1], abs=n * rounding)
+    np.testing.assert_allclose(F.diagonal(), np.linalg.inv(M).diagonal(), rounding)
     W = F.sqrt()
     dense = W.to_dense()
     assert (W.shape, W.dtype) == (M.shape, dtype)
@@ -54,17 +55,20 @@ def test_rank_zero_levels_at_any_scale(scale):
     assert F.slogdet()[1] == pytest.approx(np.log(d).sum())
 
 
-@pytest.mark.parametrize("M", [-fgn(200), np.ones((200, 200)), np.zeros((200, 200)), cauchy(200)])
-def test_what_is_not_definite_is_refused(M):
-    with pytest.raises(olr.NotPositiveDefiniteError, match="positive definite"):
-        olr.hss(M, rng=0).factor()
+@pytest.mark.parametrize(("M", "cause"), [(-fgn(200), "indefinite"), (cauchy(200), "Hermitian")])
+def test_what_is_not_definite_has_no_square_root(M, cause):
+    F = olr.hss(M, rng=0).factor()
+    assert not F.psd
+    with pytest.raises(olr.NotPositiveDefiniteError, match=cause):
+        F.sqrt()
 
 
 def test_an_indefinite_compression_is_not_shifted():
     H = olr.hss(rq(800), rtol=1e-2, rng=0)
-    assert np.linalg.eigvalsh(H.to_dense())[0] < 0
-    with pytest.raises(olr.NotPositiveDefiniteError, match="preconditioners.hss"):
-        H.factor()
+    M, F = H.to_dense(), H.factor()
+    assert np.linalg.eigvalsh(M)[0] < 0
+    assert not F.psd
+    assert norm(F @ M - np.eye(800)) < 1e-6
 
 
 def test_solve_refuses_a_bad_right_hand_side():
