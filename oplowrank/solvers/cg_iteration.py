@@ -1,237 +1,167 @@
-"""The recurrences of CG, with the checks that keep them honest."""
+"""The rounds of CG: products for the recurrences, and the checks that keep them honest."""
 
 import math
+from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
-from oplowrank.core.adapters import counted
 from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, double, eps, frobenius, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.norms import norm_from_below
 from oplowrank.core.views import Alias
-from oplowrank.solvers.solution import Solution
+from oplowrank.solvers.block_recurrence import BlockRecurrence
+from oplowrank.solvers.recurrence import Recurrence
+from oplowrank.solvers.system import SHIFT, Method, Report
 
-_PATIENCE = 3  # restarts in a row that may fail to improve the true residual
-
-
-def _dots(X: Array, Y: Array) -> Array:
-    """The real parts of the inner products of matching columns, in double precision."""
-    dots: Array = np.einsum("ij,ij->j", X.conj(), Y, dtype=double(X.dtype)).real
-    return dots
+_WIDTH = 64  # columns that share a search space: its upkeep for each grows with their number
 
 
-class Iteration:
-    """The state of CG on A X = B, with each column of B scaled to order one.
+class ConjugateGradients(Method):
+    """CG on groups of columns, which share one product with A and one with M an iteration."""
 
-    X, R, P and rho have the `active` columns only. Finished ones are in `done`.
-    """
+    name = "CG"
 
-    def __init__(
-        self,
-        A: LinearOperator,
-        M: LinearOperator | None,
-        B: Array,
-        X0: Array | None,
-        rtol: float,
-        atol: float,
-    ) -> None:
-        self.A, self.M = counted(A), M
-        self.scale = binary_scale(B, axis=0)
-        self.B = B / self.scale
-        size = np.sqrt(_dots(self.B, self.B))
-        self.size = np.where(size > 0, size, 1)
-        with np.errstate(over="ignore"):
-            self.goal = np.maximum(rtol, atol / self.scale.astype(float) / self.size)
-        self.done = np.zeros_like(self.B)
-        self.residual = np.where(size > 0, 1.0, 0.0)  # relative, of every column
-        self.best = self.residual.copy()  # true residuals only
-        self.failures = np.zeros(len(size), int)
-        self.iterations = 0
-        self.largest = 0.0  # a lower bound on ‖A‖
+    def __init__(self, A: LinearOperator, M: LinearOperator | None = None) -> None:
+        self.A, self.M = A, M
+        self.width = _WIDTH
+        self.groups: list[Recurrence | BlockRecurrence] = []
+        self.steps = 0
         self.scale_of_M = 1.0
         self.singular = False
-        self.audited = False
+        self._spectrum = math.inf, 0.0  # as earlier rounds saw it
+        self._inspector = _Inspector(A)
 
-        self.active = np.flatnonzero(size)
-        self.R = self.B[:, self.active]
-        self.X, self.P = np.zeros_like(self.R), np.zeros_like(self.R)
-        self.rho = np.full(self.active.size, math.inf)  # so that the first beta is zero
-        self.previous: tuple[Array, Array] | None = None  # a direction and its product
-        if X0 is not None:
-            self._start_from(np.broadcast_to(X0, B.shape)[:, self.active])
-        self._retire(self.residual[self.active] <= self.goal[self.active])
-        self.history = [self.residual.copy()]
+    def run(self, R: Array, targets: Array, report: Report) -> Array:
+        self._spectrum, self._dtype = self.spectrum(), R.dtype
+        edges = np.linspace(0, len(targets), math.ceil(len(targets) / self.width) + 1).astype(int)
+        self.groups = [
+            (BlockRecurrence if j - i > 1 else Recurrence)(R[:, i:j], targets[i:j])
+            for i, j in pairwise(edges)
+        ]
+        active = self.groups
+        while active := [group for group in active if not group.finished]:
+            self._step(active)
+            ratios = [group.ratios for group in self.groups]
+            if not report(ratios[0] if len(ratios) == 1 else np.concatenate(ratios)):
+                break
+        return self.correction()
 
-    def _start_from(self, X0: Array) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.X[:] = X0 / self.scale[self.active]
-        self.X[:, ~np.isfinite(self.X).all(axis=0)] = 0
-        self._measure(np.count_nonzero(self.X, axis=0) > 0)
-        drowned = self.residual[self.active] * eps(self.X.dtype) > 1  # b is below its rounding
-        self.X[:, drowned] = 0
-        self.R[:, drowned] = self.B[:, self.active[drowned]]
-        self.residual[self.active[drowned]] = 1
-        self.best = self.residual.copy()
+    def _step(self, groups: list[Recurrence | BlockRecurrence]) -> None:
+        first = groups[0]
+        if len(groups) == 1:
+            P = first.direction(first.W if self.M is None else self._precondition(first.W))
+            products = [self.A._apply(P)]
+        else:
+            blocks = [group.W for group in groups]
+            blocks = blocks if self.M is None else _together(self._precondition, blocks)
+            blocks = [group.direction(Z) for group, Z in zip(groups, blocks, strict=True)]
+            P, products = blocks[0], _together(self.A._apply, blocks)
+        self._inspector.compare(P, products[0], self.steps)
+        self.steps += 1
+        for group, Q in zip(groups, products, strict=True):
+            group.advance(Q)
+            if group.flat:
+                self._inspector.examine(*group.flat, self.steps)
 
-    def _precondition(self) -> Array:
-        """M R, with M scaled to order one: CG does not depend on that scale, but overflow does."""
-        if self.M is None:
-            return self.R
-        Z = self.M._apply(self.R)
-        if not self.iterations:
-            self.scale_of_M = float(binary_scale(Z)) / float(binary_scale(self.R))
+    def _precondition(self, W: Array) -> Array:
+        """M W, with M scaled to order one: CG does not depend on that scale, but overflow does."""
+        assert self.M is not None
+        Z = self.M._apply(W.astype(self._dtype, copy=False))
+        if not self.steps:
+            self.scale_of_M = float(binary_scale(Z)) / float(binary_scale(W))
         Z /= self.scale_of_M
         return Z
 
-    def step(self) -> None:
-        Z = self._precondition()
-        rho = _dots(self.R, Z)
-        if self.M is not None and not np.all(rho > 0):
-            raise NotPositiveDefiniteError(
-                "the preconditioner M is not positive definite: rᴴ M r <= 0 for a residual r. "
-                "Use a definite one, such as olr.preconditioners.hss"
-            )
-        real = self.scale.dtype
-        self.P *= (rho / self.rho).astype(real)
-        self.P += Z
-        self.rho = rho
+    def correction(self) -> Array:
+        return np.hstack([group.D for group in self.groups])
 
-        Q = self.A._apply(self.P)
-        curvature = _dots(self.P, Q)
-        flat = self._inspect(Q, curvature)
-        alpha = (rho / np.where(flat, math.inf, curvature)).astype(real)
-        self.X += alpha * self.P
-        Q *= alpha
-        self.R -= Q
-        self.iterations += 1
+    def hopeless(self, improved: Array) -> Array:
+        broken = np.concatenate([np.full(len(g.ratios), g.broken) for g in self.groups])
+        alone = len(self.groups) == len(broken)
+        if broken.any() or not improved.any():
+            self.width = 1  # rounding has defeated the shared space, and may spare single columns
+        self.singular |= alone and bool(broken.any())
+        return broken & alone
 
-        active = self.active
-        self.residual[active] = estimate = np.sqrt(_dots(self.R, self.R)) / self.size[active]
-        flat |= estimate * eps(real) > np.maximum(self.best[active], 1)  # so cond A > 1 / eps²
-        self.singular |= bool(flat.any())
-        due = flat | (estimate <= np.maximum(self.goal[active], eps(real) * self.best[active]))
-        if due.any():
-            self._judge(due, flat)
-        self.history.append(self.residual.copy())
+    def spectrum(self) -> tuple[float, float]:
+        """Estimates from within of the ends of the spectrum of M A / `scale_of_M`."""
+        least, largest = zip(self._spectrum, *(g.extremes() for g in self.groups), strict=True)
+        return min(least), max(largest)
 
-    def _judge(self, due: Array, flat: Array) -> None:
-        """Columns that seem finished either are, or restart from their true residual, or stall."""
-        self._measure(due)
-        columns = self.active[due]
-        improved = self.residual[columns] < 0.9 * self.best[columns]
-        self.failures[columns] = np.where(improved, 0, self.failures[columns] + 1)
-        self.best[columns] = np.minimum(self.best[columns], self.residual[columns])
-        self.failures[columns[self.residual[columns] < 1e-100]] = _PATIENCE  # rho would underflow
-        self.rho[due] = math.inf
-        active = self.active
-        met = self.residual[active] <= self.goal[active]
-        self._retire(flat | (due & (met | (self.failures[active] >= _PATIENCE))))
+    def condition(self) -> float | None:
+        least, largest = self.spectrum()
+        return max(largest / least, 1.0) if largest else None
 
-    def _measure(self, which: Array) -> None:
-        """Replace the recurrence's residual by the true one."""
-        columns = self.active[which]
-        R = self.B[:, columns] - self.A._apply(self.X[:, which].astype(double(self.X.dtype)))
-        self.R[:, which] = R
-        self.residual[columns] = np.array([frobenius(r) for r in R.T]) / self.size[columns]
+    def fault(self) -> str | None:
+        if self.M is not None and self.steps and not _seems_hermitian(self.M):
+            return "The preconditioner M is not Hermitian: use one that is"
+        return f"A is singular to working precision: {SHIFT}" if self.singular else None
 
-    def _retire(self, which: Array) -> None:
-        self.done[:, self.active[which]] = self.X[:, which]
-        self.active, self.rho = self.active[~which], self.rho[~which]
-        self.X, self.R, self.P = (V.compress(~which, axis=1) for V in (self.X, self.R, self.P))
 
-    def _inspect(self, Q: Array, curvature: Array) -> Array:
-        """Raise if A is not Hermitian or not definite. Returns the columns where it is singular."""
-        flat = ~(curvature > 0)
-        if not np.isfinite(curvature).all():
-            raise ValueError("the products of A or M overflow: scale them down")
-        # In iterations 0 and 1, 2 and 3, 4 and 5, 8 and 9, and so on: qᴴ p' = pᴴ q' if A = Aᴴ.
-        previous, self.previous = self.previous, None
-        if previous is not None or self.iterations.bit_count() <= 1 or flat.any():
-            p, q = self.P[:, 0].astype(double(Q.dtype)), Q[:, 0].astype(double(Q.dtype))
-            p, q = p / frobenius(p), q / frobenius(p)
-            self.largest = max(self.largest, frobenius(q))
-            if previous is None:
-                self.previous = p, q
-            elif (
-                abs(np.vdot(previous[1], p) - np.vdot(previous[0], q))
-                > math.sqrt(eps(self.A.dtype)) * self.largest
-            ):
+def _together(product: Callable[[Array], Array], blocks: list[Array]) -> list[Array]:
+    """The product with each block, from one call."""
+    edges = np.cumsum([X.shape[1] for X in blocks[:-1]])
+    return [Y.copy() for Y in np.hsplit(product(np.hstack(blocks)), edges)]
+
+
+class _Inspector:
+    """Raises when CG's own products show that A is not Hermitian, or not definite."""
+
+    def __init__(self, A: LinearOperator) -> None:
+        self.A = A
+        self.norm = 0.0  # a lower bound
+        self.previous: tuple[Array, Array] | None = None  # a direction and its product
+        self.audited = self.surveyed = False
+
+    def _first(self, P: Array, Q: Array) -> tuple[Array, Array]:
+        p, q = P[:, 0].astype(double(Q.dtype)), Q[:, 0].astype(double(Q.dtype))
+        size = frobenius(p) or 1.0
+        self.norm = max(self.norm, frobenius(q) / size)
+        return p / size, q / size
+
+    def compare(self, P: Array, Q: Array, step: int) -> None:
+        """In steps 0 and 1, 2 and 3, 4 and 5, 8 and 9, and so on: qᴴ p' = pᴴ q' if A = Aᴴ."""
+        if self.previous is not None:
+            (p, q), (p_old, q_old), self.previous = self._first(P, Q), self.previous, None
+            gap = abs(q_old.conj() @ p - p_old.conj() @ q)
+            if gap > math.sqrt(eps(self.A.dtype)) * self.norm:
                 self._require_hermitian()
-        if flat.any():
-            self._require_hermitian()
-            x = gaussian(np.random.default_rng(0), len(Q), 1, self.A.dtype)
+        elif step.bit_count() <= 1 and np.isfinite(Q[:, 0]).all():
+            self.previous = self._first(P, Q)
+
+    def examine(self, P: Array, Q: Array, steps: int) -> None:
+        """A direction without curvature, which A may have because it is singular."""
+        self._require_hermitian()
+        p, q = self._first(P, Q)
+        if not self.surveyed:
             # Preconditioned directions may all lie near the null space, and show nothing of ‖A‖.
-            self.largest = max(self.largest, norm_from_below(_as_hermitian(self.A), x, 3))
-            quotient = float(np.min(curvature / _dots(self.P, self.P)))
-            if quotient < -100 * eps(self.A.dtype) * self.largest:
-                raise NotPositiveDefiniteError(
-                    f"the operator A is not positive definite: xᴴ A x / xᴴ x = {quotient:.1e} for "
-                    f"some x. The residual reached is {self.residual.max():.1e}. Add to the "
-                    "diagonal with A.shift(mu), or use SciPy's minres"
-                )
-        return flat
+            x = gaussian(np.random.default_rng(0), len(p), 1, self.A.dtype)
+            self.norm = max(self.norm, norm_from_below(as_hermitian(self.A), x, 3))
+            self.surveyed = True
+        quotient = float(np.vdot(p, q).real)
+        if quotient < -100 * eps(self.A.dtype) * self.norm:
+            raise NotPositiveDefiniteError(
+                f"the operator A is not positive definite: xᴴ A x / xᴴ x = {quotient:.1e} for some "
+                f"x in iteration {steps}. Add to the diagonal with A.shift(mu), or use olr.solve"
+            )
 
     def _require_hermitian(self) -> None:
         if not self.audited and not _seems_hermitian(self.A):
             raise NotPositiveDefiniteError(
                 "the operator A is not Hermitian (symmetric), and CG needs it to be Hermitian "
-                "positive definite: use SciPy's gmres"
+                "positive definite: use olr.solve, or SciPy's gmres"
             )
         self.audited = True
 
-    def x(self) -> Array:
-        self.done[:, self.active] = self.X
-        return np.multiply(self.done, self.scale)
 
-    def finish(self, shape: tuple[int, ...]) -> Solution:
-        if self.iterations:
-            self._measure(np.ones(self.active.size, bool))
-        with np.errstate(over="ignore"):
-            x = self.x()
-        if not np.isfinite(x).all() or np.any(
-            (np.abs(x).max(axis=0, initial=0) < np.finfo(x.dtype).tiny) & self.done.any(axis=0)
-        ):
-            raise ValueError(f"the solution is outside the range of {x.dtype}: rescale A or b")
-        history = np.array([*self.history[:-1], self.residual]).reshape(
-            len(self.history), *shape[1:]
-        )
-        return Solution(
-            x=x.reshape(shape),
-            converged=bool(np.all(self.residual <= self.goal)),
-            iterations=self.iterations,
-            residual=history[-1].copy(),
-            history=history,
-            products=self.A.products,
-        )
-
-    def explain(self, solution: Solution) -> str:
-        worst = int(np.argmax(np.where(self.residual > self.goal, self.residual, -1)))
-        where = f" in column {worst}" if solution.x.ndim == 2 else ""
-        shift = "add a noise term to the diagonal with A.shift(mu)"
-        if self.M is not None and self.iterations and not _seems_hermitian(self.M):
-            cause = "The preconditioner M is not Hermitian: use one that is"
-        elif self.singular:
-            cause = f"A is singular to working precision: {shift}"
-        elif self.failures[worst] >= _PATIENCE:
-            cause = (
-                f"It has stalled on the rounding or noise of the {self.A.dtype} products: loosen "
-                f"rtol, make the products more accurate or, if A is nearly singular, {shift}"
-            )
-        else:
-            cause = f"Raise maxiter, pass a preconditioner M or, if A is nearly singular, {shift}"
-        return (
-            f"CG did not converge: the true relative residual is {self.residual[worst]:.1e}{where} "
-            f"after {self.iterations} iterations, and the goal was {self.goal[worst]:.1e}. {cause}"
-        )
-
-
-def _as_hermitian(A: LinearOperator) -> LinearOperator:
+def as_hermitian(A: LinearOperator) -> LinearOperator:
     """A as CG takes it, whatever its flags, so that it serves as its own adjoint."""
     return Alias(A, hermitian=True, psd=False)
 
 
 def _seems_hermitian(A: LinearOperator) -> bool:
     """Tells true asymmetry from the noise of an inner solver."""
-    return adjoint_fault(_as_hermitian(A), np.random.default_rng(0)) is None
+    return adjoint_fault(as_hermitian(A), np.random.default_rng(0)) is None

@@ -24,7 +24,14 @@ class Solution:
         The relative residuals at the start and after each iteration, a row each. The last row is
         `residual`, and those before it may be the iteration's own estimates.
     products : int
-        The products spent on A.
+        The products spent on A, those for a preconditioner that the solver built included.
+    method : str
+        What was done, in words, and why if the solver chose.
+    preconditioner : operator or None
+        The one that was in use at the end. It serves as `M` for further right-hand sides.
+    condition : float or None
+        An estimate of the condition number, where the method gives one. From CG it is that of M A,
+        taken from the coefficients, and approaches it from below.
     """
 
     x: Array = field(repr=False)
@@ -33,3 +40,6 @@ class Solution:
     residual: Any
     history: Array = field(repr=False)
     products: int
+    method: str = ""
+    preconditioner: Any = field(default=None, repr=False)
+    condition: float | None = None

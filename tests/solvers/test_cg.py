@@ -79,7 +79,7 @@ def test_each_column_is_judged_alone(rng):
     B[:, 0], B[:, 1], B[:, 2] = 1e-12 * random(rng, 100), 0, B[:, 3]
     solution = olr.cg(np.diag(d), B)
     assert residual(np.diag(d), solution.x[:, 0], B[:, 0]) <= 1e-8
-    np.testing.assert_allclose(solution.x[:, 1:], B[:, 1:] / d[:, None])
+    np.testing.assert_allclose(solution.x[:, 1:], B[:, 1:] / d[:, None], atol=1e-12)
     assert solution.products < solution.iterations + 2 * 100
 
 

@@ -1,0 +1,82 @@
+"""CG for one column: the recurrence of Hestenes and Stiefel, with little else in its loop."""
+
+import math
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from oplowrank.core.dense import Array, double, eps
+from oplowrank.core.errors import NotPositiveDefiniteError
+
+OVERFLOW = "the products of A or M overflow: scale them down"
+
+
+def indefinite_preconditioner() -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        "the preconditioner M is not positive definite: rᴴ M r <= 0 for a residual r. "
+        "Use a definite one, such as olr.preconditioners.hss"
+    )
+
+
+def _dot(x: Array, y: Array) -> float:
+    """The real part of the inner product, in double precision."""
+    if x.dtype.char in "fF":
+        return float(np.einsum("ij,ij", x.conj(), y, dtype=double(x.dtype)).real)
+    return float(np.vdot(x, y).real)
+
+
+class Recurrence:
+    """A D = R for one column. The caller multiplies: `direction` takes M W, and `advance` A P."""
+
+    def __init__(self, R: Array, targets: Array) -> None:
+        self.W, self.D, self.P = R.copy(), np.zeros_like(R), np.zeros_like(R)
+        self.start = self.squares = _dot(R, R)
+        self.target, self.ceiling = float(targets[0]), 1 / eps(R.dtype)
+        self.rhos: list[float] = []
+        self.alphas: list[float] = []
+        self.ratios = (1.0,)
+        self.finished = self.broken = False
+        self.flat: tuple[Array, Array] | None = None  # p and A p, if pᴴ A p <= 0
+
+    def direction(self, Z: Array) -> Array:
+        rho = self.squares if Z is self.W else _dot(self.W, Z)
+        if rho <= 0:
+            raise indefinite_preconditioner()
+        if self.rhos:
+            self.P *= rho / self.rhos[-1]
+        self.P += Z
+        self.rhos.append(rho)
+        return self.P
+
+    def advance(self, Q: Array) -> None:
+        curvature = _dot(self.P, Q)
+        if not math.isfinite(curvature):
+            raise ValueError(OVERFLOW)
+        if curvature <= 0:
+            self.flat, self.finished, self.broken = (self.P, Q), True, True
+            return
+        alpha = self.rhos[-1] / curvature
+        self.alphas.append(alpha)
+        Q *= alpha
+        self.W -= Q
+        self.D += np.multiply(alpha, self.P, out=Q)
+        self.squares = _dot(self.W, self.W)
+        ratio = math.sqrt(self.squares / self.start)
+        self.ratios = (ratio,)
+        self.broken = not ratio < self.ceiling  # so cond A > 1 / eps²
+        self.finished = self.broken or ratio <= self.target
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the largest eigenvalue of the Lanczos matrix, which M A's enclose."""
+        steps = len(self.alphas)
+        if not steps:
+            return math.inf, 0.0
+        unit = min(self.alphas)
+        d, rho = unit / np.array(self.alphas), np.array(self.rhos[:steps])
+        beta = rho[1:] / rho[:-1]
+        diagonal, beside = d + np.append(0, beta * d[:-1]), np.sqrt(beta) * d[:-1]
+        least, largest = (
+            float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))[0])
+            for i in (0, steps - 1)
+        )
+        return max(least, eps(d.dtype) * largest) / unit, largest / unit

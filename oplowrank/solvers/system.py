@@ -1,0 +1,229 @@
+"""What all solvers of A x = b share: the arguments, the true residuals, and the verdict.
+
+A method only proposes corrections. In each round it is given the true residuals of the unfinished
+columns, and iterates until it believes that they are small enough. A fresh product then decides.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oplowrank.core.adapters import aslinearoperator, counted
+from oplowrank.core.base import require_square
+from oplowrank.core.dense import Array, binary_scale, double, eps, frobenius
+from oplowrank.core.errors import ConvergenceError
+from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
+from oplowrank.solvers.solution import Solution
+
+_PATIENCE = 3  # rounds in a row that may fail to improve the true residual
+SHIFT = "add a noise term to the diagonal with A.shift(mu)"
+
+# Takes each residual's estimated norm over its first, and answers whether to go on.
+Report: TypeAlias = Callable[[ArrayLike], bool]
+
+
+class Method:
+    """An iteration for A D = R, from D = 0."""
+
+    name: str
+
+    def run(self, R: Array, targets: Array, report: Report) -> Array:
+        """Reduce the residuals by the factors `targets`, and `report` after each iteration."""
+        raise NotImplementedError
+
+    def hopeless(self, improved: Array) -> Array:
+        """The columns of the last round to give up on at once, knowing which of them `improved`."""
+        return np.zeros_like(improved)
+
+    def condition(self) -> float | None:
+        """An estimate of the condition number of what was iterated on."""
+        return None
+
+    def fault(self) -> str | None:
+        """Why the iteration failed, if it knows better than the residuals tell."""
+        return None
+
+
+def as_columns(x: Array, n: int, name: str) -> Array:
+    if x.ndim not in (1, 2) or len(x) != n:
+        raise ValueError(f"{name} must have shape ({n},) or ({n}, k) to match A, not {x.shape}")
+    return x if x.ndim == 2 else x[:, None]
+
+
+def column_norms(X: Array) -> Array:
+    return np.array([frobenius(x) for x in X.T], float)
+
+
+def rescaled(X: Array, exponents: Array) -> Array:
+    """The solution X 2^exponents, if floating point can hold it."""
+    real = np.finfo(X.dtype)
+    parts = np.ascontiguousarray(X).view(real.dtype)
+    with np.errstate(over="ignore"):
+        x: Array = np.ldexp(parts, exponents.repeat(1 + (X.dtype.kind == "c"))).view(X.dtype)
+    vanished = (np.abs(x).max(axis=0, initial=0) < real.tiny) & X.any(axis=0)
+    if not np.isfinite(x).all() or vanished.any():
+        raise ValueError(f"the solution is outside the range of {x.dtype}: rescale A or b")
+    return x
+
+
+def exponent(scale: Array) -> Array:
+    """Of a power of two."""
+    return np.subtract(np.frexp(scale)[1], 1)
+
+
+class System:
+    """A X = B, with each column of B scaled to order one. R is always the true residual."""
+
+    def __init__(
+        self,
+        A: Any,
+        b: ArrayLike,
+        purpose: str,
+        *,
+        M: Any = None,
+        x0: ArrayLike | None = None,
+        rtol: float | None = None,
+        atol: float = 0,
+        maxiter: int | None = None,
+    ) -> None:
+        self.A = counted(A)
+        n = require_square(self.A, purpose)
+        rhs = as_finite(b, "b")
+        B, self.shape = as_columns(rhs, n, "b"), rhs.shape
+        X0 = None if x0 is None else as_columns(as_finite(x0, "x0"), n, "x0")
+        if X0 is not None and X0.shape[1] not in (1, B.shape[1]):
+            raise ValueError(f"x0 has {X0.shape[1]} columns, but b has {B.shape[1]}")
+        self.M = None if M is None else aslinearoperator(M)
+        if self.M is not None and self.M.shape != self.A.shape:
+            raise ValueError(f"M has shape {self.M.shape}, but A has shape {self.A.shape}")
+        rtol, atol = as_rtol(rtol, self.A.dtype), as_tolerance(atol, "atol")
+        self.maxiter = 10 * n if maxiter is None else as_count(maxiter, "maxiter")
+
+        dtype = np.promote_types(self.A.dtype, B.dtype)
+        if any(given is not None and given.dtype.kind == "c" for given in (X0, self.M)):
+            dtype = np.promote_types(dtype, np.complex64)
+        B = B.astype(dtype, copy=False)
+        self.scale = binary_scale(B, axis=0)
+        self.B = B / self.scale
+        size = column_norms(self.B)
+        self.size = np.where(size > 0, size, 1)
+        with np.errstate(over="ignore"):
+            self.goal = np.maximum(rtol, atol / self.scale.astype(float) / self.size)
+
+        self.X, self.R = np.zeros_like(self.B), self.B.astype(double(dtype))
+        self.residual = np.where(size > 0, 1.0, 0.0)  # relative
+        if X0 is not None:
+            self._start_from(np.broadcast_to(X0, B.shape))
+        self.best = self.residual.copy()
+        self.failures = np.zeros(len(size), int)
+        self.iterations = 0
+        self._history = [self.residual[None].copy()]  # some rows for each finished round
+        self._reports: list[Any] = []  # of the round under way
+        self._round = np.arange(0), np.ones(0)  # its columns, and their scales
+
+    def _start_from(self, X0: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            X = (X0 / self.scale).astype(self.X.dtype)
+        columns = np.flatnonzero((self.residual > 0) & X.any(axis=0))
+        self._accept(columns, X[:, columns], 1 / eps(X.dtype))  # or b is below the rounding of x0
+
+    def _accept(self, columns: Array, X: Array, limit: Array | float) -> None:
+        """Measure new columns of X, and take those whose residual is within `limit`."""
+        finite = np.isfinite(X).all(axis=0)
+        R = self.B[:, columns] - self.A._apply(np.where(finite, X, 0).astype(self.R.dtype))
+        residual = column_norms(R) / self.size[columns]
+        good = finite & (residual <= limit)
+        taken = columns[good]
+        self.X[:, taken], self.R[:, taken] = X[:, good], R[:, good]
+        self.residual[taken] = residual[good]
+
+    def _estimates(self) -> Array:
+        """The rows of the history that the round under way has reported."""
+        rows, columns = np.tile(self.residual, (len(self._reports), 1)), self._round[0]
+        rows[:, columns] *= np.reshape(self._reports, (len(rows), len(columns)))
+        return rows
+
+    def history(self) -> Array:
+        return np.concatenate([*self._history, self._estimates()])
+
+    @property
+    def converged(self) -> bool:
+        return bool(np.all(self.residual <= self.goal))
+
+    def iterate(self, method: Method, watch: Callable[[], bool] | None = None) -> None:
+        """Run rounds until each column is done or stalled, or until `watch` answers True."""
+        stopped = False
+
+        def report(ratios: ArrayLike) -> bool:
+            nonlocal stopped
+            self._reports.append(ratios)
+            self.iterations += 1
+            stopped = watch is not None and watch()
+            return not stopped and self.iterations < self.maxiter
+
+        while not stopped and self.iterations < self.maxiter:
+            columns = np.flatnonzero((self.residual > self.goal) & (self.failures < _PATIENCE))
+            if not columns.size:
+                break
+            start, R = self.residual[columns], self.R.take(columns, axis=1)
+            self._round = columns, binary_scale(R, axis=0)
+            R = (R / self._round[1]).astype(self.X.dtype, copy=False)
+            D = method.run(R, np.maximum(self.goal[columns] / start, eps(R.dtype)), report)
+
+            rows, self._reports = self._estimates(), []
+            self._accept(columns, self._corrected(D), np.inf)
+            self._history += [rows] if len(rows) else []
+            self._history[-1][-1] = self.residual
+            improved = self.residual[columns] < 0.9 * self.best[columns]
+            self.best = np.minimum(self.best, self.residual)
+            self.failures[columns] = np.where(improved, 0, self.failures[columns] + 1)
+            self.failures[columns[method.hopeless(improved)]] = _PATIENCE
+
+    def _corrected(self, D: Array) -> Array:
+        columns, scales = self._round
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(self.X[:, columns] + scales * D, self.X.dtype)
+
+    def x(self, D: Array) -> Array:
+        """The iterate within a round, given its correction so far."""
+        X = self.X.copy()
+        X[:, self._round[0]] = self._corrected(D)
+        return np.multiply(X, self.scale).reshape(self.shape)
+
+    def solution(self, method: Method, *, strict: bool, words: str | None = None) -> Solution:
+        """The result. If it has not converged, and `strict`, it is raised instead."""
+        x = rescaled(self.X, exponent(self.scale)).reshape(self.shape)
+        fault = None if self.converged or not strict else self._explain(method)  # it may multiply
+        history = self.history().reshape(self.iterations + 1, *self.shape[1:])
+        solution = Solution(
+            x=x,
+            converged=self.converged,
+            iterations=self.iterations,
+            residual=history[-1].copy(),
+            history=history,
+            products=self.A.products,
+            method=words or method.name,
+            preconditioner=self.M,
+            condition=method.condition(),
+        )
+        if fault:
+            raise ConvergenceError(fault, solution)
+        return solution
+
+    def _explain(self, method: Method) -> str:
+        worst = int(np.argmax(np.where(self.residual > self.goal, self.residual, -1)))
+        where = f" in column {worst}" if len(self.shape) == 2 else ""
+        if self.failures[worst] >= _PATIENCE:
+            cause = (
+                f"It has stalled on the rounding or noise of the {self.A.dtype} products: loosen "
+                f"rtol, make the products more accurate or, if A is nearly singular, {SHIFT}"
+            )
+        else:
+            cause = f"Raise maxiter, pass a preconditioner M or, if A is nearly singular, {SHIFT}"
+        return (
+            f"{method.name} did not converge: the true relative residual is "
+            f"{self.residual[worst]:.1e}{where} after {self.iterations} iterations, and the goal "
+            f"was {self.goal[worst]:.1e}. {method.fault() or cause}"
+        )
