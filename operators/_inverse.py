@@ -79,14 +79,6 @@ class SparseInverse(olr.LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._solve(X, adjoint=True)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_solver": None}  # neither solver can be pickled
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore: Any = getattr(super(), "__setstate__", self.__dict__.update)  # SciPy 1.18 has one
-        restore(state)
-        self._solver = self._set_up()
-
 
 def _null_basis(M: Any, nullspace: ArrayLike | None, dtype: np.dtype[Any]) -> Array:
     """An orthonormal basis of the null space that was given."""

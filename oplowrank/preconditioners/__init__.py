@@ -1,5 +1,8 @@
 """Operators to pass as `M`, to `olr.cg` or to SciPy's solvers."""
 
+from oplowrank.preconditioners._amg import amg
+from oplowrank.preconditioners._direct import direct
 from oplowrank.preconditioners._hss import hss
+from oplowrank.preconditioners._jacobi import jacobi
 
-__all__ = ["hss"]
+__all__ = ["amg", "direct", "hss", "jacobi"]
