@@ -1,6 +1,6 @@
 """Compress, factor and solve with matrices that can only be applied."""
 
-from oplowrank import preconditioners, testing
+from oplowrank import preconditioners, sketches, testing
 from oplowrank.core.adapters import aslinearoperator, counted
 from oplowrank.core.audit import check_adjoint
 from oplowrank.core.base import LinearOperator
@@ -16,6 +16,18 @@ from oplowrank.core.errors import (
 from oplowrank.core.norms import error_bound, norm
 from oplowrank.hierarchical.compress import hss
 from oplowrank.hierarchical.matrix import HSS
+from oplowrank.lowrank.factorizations import (
+    cur,
+    eigh,
+    interpolative,
+    lu,
+    nystrom,
+    qr,
+    range_finder,
+    svd,
+)
+from oplowrank.lowrank.results import LowRank
+from oplowrank.lowrank.streaming import StreamingSketch
 from oplowrank.solvers.cg import cg
 from oplowrank.solvers.solution import Solution
 
@@ -25,23 +37,34 @@ __all__ = [
     "HSS",
     "ConvergenceError",
     "LinearOperator",
+    "LowRank",
     "NotPositiveDefiniteError",
     "OplowrankError",
     "SingularError",
     "Solution",
+    "StreamingSketch",
     "ToleranceError",
     "aslinearoperator",
     "block",
     "cg",
     "check_adjoint",
     "counted",
+    "cur",
     "diagonal",
+    "eigh",
     "error_bound",
     "from_function",
     "hss",
     "identity",
+    "interpolative",
     "kron",
+    "lu",
     "norm",
+    "nystrom",
     "preconditioners",
+    "qr",
+    "range_finder",
+    "sketches",
+    "svd",
     "testing",
 ]

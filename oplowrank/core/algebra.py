@@ -5,7 +5,7 @@ Both are kept flat, so that one built in a long loop is not nested as deep as th
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.blocks import identity
 from oplowrank.core.composite import Composite, are_adjoints
-from oplowrank.core.dense import Array, DType
+from oplowrank.core.dense import Array, DType, ct
+from oplowrank.core.memory import require_memory
 from oplowrank.core.validation import as_indices, as_scalar, is_scalar
 from oplowrank.core.views import Adjoint, Conjugate, Submatrix
 
@@ -30,8 +31,17 @@ class Sum(Composite):
         self._terms = terms
 
     def _product(self, X: Array, adjoint: bool) -> Array:
+        return self._combine(lambda A: A._apply(X, adjoint), adjoint)
+
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        adjoint = adjoint and not self.hermitian
+        if any(A.dtype != self.dtype for A in self._parts):  # each would round to its own
+            return super()._sample(S, adjoint)
+        return self._combine(lambda A: A._sample(S, adjoint), adjoint)
+
+    def _combine(self, product: Callable[[LinearOperator], Array], adjoint: bool) -> Array:
         def term(c: complex, A: LinearOperator) -> Array:
-            Y = A._apply(X, adjoint)
+            Y = product(A)
             if c != 1:
                 Y *= c.conjugate() if adjoint else c
             return Y
@@ -40,6 +50,14 @@ class Sum(Composite):
         for c, A in self._terms[1:]:
             total += term(c, A)
         return total
+
+    def to_dense(self) -> Array:
+        (c, A), *others = self._terms
+        if others or A.dtype != self.dtype:
+            return super().to_dense()
+        dense = A.to_dense() if A._trusted else LinearOperator.to_dense(A)
+        dense *= c
+        return dense
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return np.asarray(sum(c * A.entries(rows, cols).astype(self.dtype) for c, A in self._terms))
@@ -85,6 +103,25 @@ class Product(Composite):
             X = A._apply(X, adjoint)
         return X
 
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        adjoint = adjoint and not self.hermitian
+        first, *others = self._parts if adjoint else reversed(self._parts)
+        if first.dtype != self.dtype or 0 in first.shape:
+            return super()._sample(S, adjoint)
+        Y = first._sample(S, adjoint)
+        for A in others:
+            Y = A._apply(Y, adjoint)
+        return Y
+
+    def to_dense(self) -> Array:
+        (m, n), (*rest, last) = self.shape, self._parts
+        if rest and last._is_sketch and 0 < n <= max(m, last.shape[0] - 1):
+            require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
+            return Product(rest)._sample(last)
+        if rest and rest[0]._is_sketch and m < n and self._has_adjoint:
+            return ct(self.H.to_dense())
+        return super().to_dense()
+
     def _assemble(self, matrices: list[Any]) -> Any:
         return functools.reduce(operator.matmul, matrices)
 
@@ -125,6 +162,8 @@ def add(A: LinearOperator, other: Any, sign: int = 1) -> LinearOperator:
     B = aslinearoperator(other) if sign == 1 else scale(aslinearoperator(other), sign)
     if A.shape != B.shape:
         raise ValueError(f"dimension mismatch: cannot add shapes {A.shape} and {B.shape}")
+    if (total := A._plus(B) or B._plus(A)) is not None:
+        return total
     return Sum(
         _terms(A) + _terms(B),
         np.promote_types(A.dtype, B.dtype),

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator as SciPyOperator
 from oplowrank.core.dense import Array, DType
 from oplowrank.core.errors import NoAdjointError
 from oplowrank.core.memory import require_memory
+from oplowrank.core.sampling import sample
 from oplowrank.core.validation import (
     as_count,
     as_floats,
@@ -76,6 +77,8 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     _trusted = False
     # Whether a call costs about the same at any width, so that wide blocks are free.
     _wide = False
+    # Whether the operator is a sketch, which others are sampled by.
+    _is_sketch = False
 
     def __init__(
         self,
@@ -136,6 +139,10 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         """Whether the way that the two were built shows it. This is how flags survive algebra."""
         return self is other and self.hermitian
 
+    def _plus(self, other: LinearOperator) -> LinearOperator | None:
+        """The sum with an operator of the same shape, if there is a better one than the lazy."""
+        return None
+
     # Products
 
     def _apply(self, X: Array, adjoint: bool = False) -> Array:
@@ -154,6 +161,10 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
             raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
         name = f"{type(self).__name__}.{'_rmatmat' if adjoint else '_matmat'}"
         return checked_result(hook(X.astype(dtype)), shape, dtype, name)
+
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        """A S, or Aᴴ S, as a new array: a product that may use the structure of S."""
+        return sample(self, S, adjoint and not self.hermitian)
 
     def _multiply(self, x: ArrayLike, adjoint: bool = False) -> Array:
         X = as_floats(x, "the operand")

@@ -53,6 +53,15 @@ def frobenius(X: Array) -> float:
     return scale * float(np.linalg.norm(x / scale))
 
 
+def norm2(X: Array) -> float:
+    """The 2-norm of a small or thin matrix, without overflow or underflow."""
+    if not X.size:
+        return 0.0
+    scale = float(binary_scale(X))
+    X = X / scale if len(X) >= X.shape[1] else ct(X) / scale
+    return scale * math.sqrt(max(np.linalg.eigvalsh(ct(X) @ X)[-1], 0))
+
+
 def stack_product(A: Array, X: Array, *, adjoint: bool = False) -> Array:
     """A @ X, or Aᴴ @ X, for two stacks, over threads if they are large."""
     if adjoint:  # conjugate the vectors, which are usually fewer than the columns of A

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, ct, eps
 from oplowrank.core.memory import require_memory
+from oplowrank.core.products import matrix_product
+from oplowrank.core.sampling import sample_stored
 from oplowrank.core.validation import as_finite, as_floats, float_dtype
 
 _TILE = 256  # an array is inspected in pieces, because it may be a map of a huge file
@@ -33,10 +35,13 @@ class Matrix(LinearOperator):
         self._M: Any = M
 
     def _matmat(self, X: Array) -> Array:
-        return np.asarray(self._M @ X)
+        return matrix_product(self._M, X)
 
     def _rmatmat(self, X: Array) -> Array:
-        return np.asarray(self._M.T @ X.conj()).conj()
+        return matrix_product(self._M.T, X.conj()).conj()
+
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        return sample_stored(self, S, adjoint and not self.hermitian)
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         if sp.issparse(self._M):

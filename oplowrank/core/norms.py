@@ -22,7 +22,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.dense import Array, Seed, frobenius, gaussian
+from oplowrank.core.dense import Array, DType, Seed, frobenius, gaussian
 from oplowrank.core.validation import as_tolerance
 
 FAILURE = 1e-9  # the probability that a certified bound is wrong
@@ -69,6 +69,13 @@ def _upper_bound(b: list[float], lower: float, height: float) -> float:
     return lower * right
 
 
+def least_overlap(width: int, dtype: DType, failure: float) -> float:
+    """What ‖vᴴΩ‖ exceeds, except with probability `failure`, for a Gaussian Ω and a unit v."""
+    # With 2 h degrees of freedom, P(chi² <= q) <= (q / 2)^h / Γ(h + 1).
+    h = width if dtype.kind == "c" else width / 2
+    return math.sqrt(2 * math.exp((math.log(failure) + math.lgamma(h + 1)) / h))
+
+
 def _brackets(
     A: LinearOperator, width: int, failure: float, rng: np.random.Generator
 ) -> Iterator[tuple[float, float]]:
@@ -77,10 +84,7 @@ def _brackets(
         yield 0.0, 0.0
         return
     Omega = gaussian(rng, A.shape[1], width, A.dtype)
-    # With 2 h degrees of freedom, P(chi² <= q) <= (q / 2)^h / Γ(h + 1).
-    h = width if A.dtype.kind == "c" else width / 2
-    log_q = math.log(2) + (math.log(failure) + math.lgamma(h + 1)) / h
-    height = math.log(frobenius(Omega)) - log_q / 2
+    height = math.log(frobenius(Omega) / least_overlap(width, A.dtype, failure))
     upper = math.inf
     for b in _bidiagonalize(A, Omega):
         lower = float(_roots(b)[-1])
@@ -96,26 +100,33 @@ def norm_from_below(A: LinearOperator, start: Array, steps: int) -> float:
     return float(_roots(b)[-1])
 
 
-def norm_from_above(
+def bracket(
     E: LinearOperator,
     rng: np.random.Generator,
     *,
     goal: float = math.inf,
     failure: float = FAILURE,
     max_products: float = math.inf,
-) -> float:
-    """A bound on ‖E‖ that is wrong with probability at most `failure`.
+    patience: float = 1.2,
+) -> tuple[float, float]:
+    """A lower bound on ‖E‖, and an upper one that is wrong with probability at most `failure`.
 
-    It is refined until it is sharp, and beyond that while it still promises to get under `goal`.
+    They are refined until they are sharp, and beyond that until the upper one is under `goal`,
+    unless the lower one comes within a factor `patience` of it.
     """
     # Narrow blocks need the fewest products, and wide ones the fewest calls.
     width = int(max(2, min(32, max_products / 8))) if E._wide else 2
-    steps = int(min(_MAX_STEPS, max_products / width))
-    upper = math.inf
+    steps = int(min(_MAX_STEPS * math.sqrt(0.2 / (patience - 1)) + 0.5, max_products / width))
+    lower, upper = 0.0, math.inf
     for lower, upper in islice(_brackets(E, width, failure, rng), steps):
-        if upper <= _SHARP * lower and (upper <= goal or 1.2 * lower > goal):
+        if upper <= _SHARP * lower and (upper <= goal or patience * lower > goal):
             break
-    return upper
+    return lower, upper
+
+
+def norm_from_above(E: LinearOperator, rng: np.random.Generator, **limits: float) -> float:
+    """The upper bound of `bracket`."""
+    return bracket(E, rng, **limits)[1]
 
 
 def norm(A: Any, *, rtol: float = 0.01, rng: Seed = None) -> float:

@@ -20,6 +20,9 @@ class Alias(Composite):
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, adjoint)
 
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        return self._A._sample(S, adjoint and not self.hermitian)
+
     def _entries(self, rows: Array, cols: Array) -> Array:
         return self._A.entries(rows, cols)
 
@@ -40,11 +43,18 @@ class Counted(Alias):
         self.products = 0
         self.calls = 0
 
-    def _product(self, X: Array, adjoint: bool) -> Array:
+    def _count(self, products: int) -> None:
         with self._lock:
-            self.products += X.shape[1]
+            self.products += products
             self.calls += 1
+
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        self._count(X.shape[1])
         return super()._product(X, adjoint)
+
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        self._count(S.shape[1] * (2 if (self.dtype.kind, S.dtype.kind) == ("f", "c") else 1))
+        return super()._sample(S, adjoint)
 
 
 class Adjoint(Composite):
@@ -54,6 +64,9 @@ class Adjoint(Composite):
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, not adjoint)
+
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        return self._A._sample(S, not adjoint)
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return ct(self._A.entries(cols, rows))
@@ -78,6 +91,9 @@ class Conjugate(Composite):
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X.conj(), adjoint).conj()
+
+    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        return self._A._sample(Conjugate(S) if S.dtype.kind == "c" else S, adjoint).conj()
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return self._A.entries(rows, cols).conj()

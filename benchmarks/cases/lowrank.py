@@ -1,0 +1,127 @@
+"""Low-rank factorizations and sketches. Errors come from ARPACK or LAPACK, never from `.error`."""
+
+import numpy as np
+import scipy.linalg.interpolative
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+import operators as ops
+import oplowrank as olr
+from benchmarks.report import Report, interleaved, timed
+
+SLOW = 100 / (9 + np.arange(1, 1501)) ** 2
+FAST = 10 ** (-np.arange(400) / 20)
+
+
+def _factors(n: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two factors of an n x n matrix with singular values s and random singular vectors."""
+    U, V = np.linalg.qr(np.random.default_rng(1).standard_normal((2, n, len(s)))).Q
+    return U * s, V.T
+
+
+def _distance(A, left: np.ndarray, right: np.ndarray, tol: float = 1e-3) -> float:
+    E = spla.aslinearoperator(A) - spla.aslinearoperator(left) @ spla.aslinearoperator(right)
+    scale = np.linalg.norm(E @ np.random.default_rng(0).standard_normal(E.shape[1]))
+    return scale * spla.svds(E / scale, 1, tol=tol, rng=0, return_singular_vectors=False)[0]
+
+
+def _svd_error(A, F, tol: float = 1e-3) -> float:
+    U, s, Vh = F
+    return _distance(A, U * s, Vh, tol)
+
+
+def _randomized_svd():
+    from sklearn.utils.extmath import randomized_svd  # `make bench` installs it
+
+    return randomized_svd
+
+
+def fast(report: Report) -> None:
+    """The SVD of a bare function, n = 4,000, to rtol 1e-8. The least rank is 160."""
+    L, R = _factors(4000, FAST)
+    A = olr.from_function(
+        (4000, 4000), matmat=lambda X: L @ (R @ X), rmatmat=lambda X: R.T @ (L.T @ X)
+    )
+    results = [olr.svd(A, rtol=1e-8, rng=seed) for seed in range(10)]
+    report.at_most("rank", max(F.rank for F in results), 165)
+    report.at_most("products", max(F.products for F in results), 450)
+    report.at_most("true error over .error", max(_svd_error(A, F) / F.error for F in results), 1)
+    report.at_most(".error over the tolerance", max(F.error for F in results) / 1e-8, 1)
+
+
+def slow(report: Report) -> None:
+    """The SVD of rank 100 of an array, n = 6,000, against scikit-learn. Both by default."""
+    A, peer = np.matmul(*_factors(6000, SLOW)), _randomized_svd()
+    (ours, seconds), (_, their_seconds) = interleaved(
+        5, lambda seed: olr.svd(A, 100, rng=seed), lambda seed: peer(A, 100, random_state=seed)
+    )
+    report.at_most("error over σ_101", max(_svd_error(A, F) for F in ours) / SLOW[100], 1.01)
+    report.note("products", max(F.products for F in ours))
+    report.note("seconds", seconds)
+    report.at_least("times faster", their_seconds / seconds, 3)
+
+
+def sparse(report: Report) -> None:
+    """The SVD of rank 50 of a 300,000 x 100,000 matrix with two power steps, as scikit-learn's."""
+    A, peer = sp.random_array((300_000, 100_000), density=5e-5, rng=0).tocsr(), _randomized_svd()
+    (ours, seconds), (theirs, their_seconds) = interleaved(
+        3,
+        lambda seed: olr.svd(A, 50, power_iters=2, rng=seed),
+        lambda seed: peer(A, 50, n_iter=2, random_state=seed),
+    )
+    report.note("seconds", seconds)
+    report.at_least("times faster", their_seconds / seconds, 2)
+    errors = [[_svd_error(A, F, 1e-2) for F in results] for results in (ours, theirs)]
+    report.at_most("our worst error over their best", max(errors[0]) / min(errors[1]), 1)
+
+
+def interpolative(report: Report) -> None:
+    """The ID of rank 160 of `fast` as an array, against SciPy's."""
+    A, peer = np.matmul(*_factors(4000, FAST)), scipy.linalg.interpolative
+    (ours, seconds), (theirs, their_seconds) = interleaved(
+        3,
+        lambda seed: olr.interpolative(A, 160, rng=seed),
+        lambda seed: peer.interp_decomp(A, 160, rng=seed),
+    )
+    report.note("seconds", seconds)
+    report.at_least("times faster", their_seconds / seconds, 8)
+    error = max(_distance(A, A[:, F.indices], F.coefficients) for F in ours)
+    report.note("error over σ_161", error / FAST[160])
+    error = max(
+        _distance(A, A[:, J[:160]], peer.reconstruct_interp_matrix(J, P)) for J, P in theirs
+    )
+    report.note("the same, of SciPy", error / FAST[160])
+
+
+def srht(report: Report) -> None:
+    """Sampling an 8192 x 8192 array by 512 columns, against a Gaussian array that is at hand."""
+    rng = np.random.default_rng(0)
+    A, G = rng.standard_normal((8192, 8192)), rng.standard_normal((8192, 512))
+    (_, seconds), (_, their_seconds) = interleaved(
+        7, lambda seed: A @ olr.sketches.SRHT(8192, 512, rng=seed), lambda _: A @ G
+    )
+    report.note("seconds", seconds)
+    report.at_least("times faster", their_seconds / seconds, 4)
+
+
+def sublinear(report: Report) -> None:
+    """Two-sided sampling of the kernel 1 / distance between two squares of 100,000 points."""
+    rng, n, evaluated = np.random.default_rng(0), 100_000, []
+    x, y = rng.random((n, 2)), rng.random((n, 2)) + np.array([2, 0])
+
+    def kernel(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        evaluated.append(len(X) * len(Y))
+        return 1 / np.hypot(X[:, :1] - Y[:, 0], X[:, 1:] - Y[:, 1])
+
+    K, options = ops.Kernel(kernel, x, y), {"sketch": "subsample", "certify": False, "rng": 0}
+    F, seconds = timed(lambda: olr.svd(K, rtol=1e-8, method="two_sided", **options))
+    report.note("rank", F.rank)
+    report.note("seconds", seconds)
+    report.at_most("percent of the entries evaluated", 100 * sum(evaluated) / n**2, 2)
+    i, j = rng.integers(n, size=(2, 100_000))
+    truth = 1 / np.linalg.norm(x[i] - y[j], axis=1)
+    error = np.einsum("ik,k,ki->i", F.U[i], F.s, F.Vh[:, j]) - truth
+    report.at_most("error on 100,000 entries", np.linalg.norm(error) / np.linalg.norm(truth), 1e-8)
+
+
+CASES = {case.__name__: case for case in (fast, slow, sparse, interpolative, srht, sublinear)}

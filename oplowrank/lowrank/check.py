@@ -1,0 +1,82 @@
+"""What is known of the quality of the products, and how far a result is from the operator."""
+
+import math
+
+import numpy as np
+
+from oplowrank.core.audit import audit, describe_mismatch
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import ct, eps, frobenius, gaussian, norm2
+from oplowrank.core.norms import FAILURE, bracket, norm_from_below
+from oplowrank.lowrank.request import Tolerance
+from oplowrank.lowrank.sketched import TwoSided
+from oplowrank.lowrank.source import Source
+
+ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product can resolve
+AUDIT_PRODUCTS = 5
+CHECK_PRODUCTS = 20
+ESTIMATE_PRODUCTS = 8
+
+
+class Check:
+    def __init__(self, source: Source, tolerance: Tolerance | None) -> None:
+        self.source, self.A, self.rng = source, source.counted, source.rng
+        self.tolerance = tolerance
+        self.noise = 0.0  # in a product, relative to the norm, if it is beyond rounding
+        self.mismatch = 0.0  # of the adjoint
+        self.audited = False
+        self.checks = 0
+
+    def audit(self, spare: float) -> None:
+        """Measure the noise and test the adjoint, with `spare` more products if in doubt."""
+        A, rtol, atol = self.A, *(self.tolerance or (1.0, 0.0))
+        Omega = gaussian(self.rng, A.shape[1], AUDIT_PRODUCTS - 2, A.dtype)
+        Y = self.source.times(Omega)
+        found = audit(A, Omega, Y, self.rng, spare=int(min(spare, 4)), negligible=atol)
+        allowed = min(max(rtol * found.size, atol) / 4, 1e-3 * found.size)
+        if fault := describe_mismatch(A, found, allowed):
+            raise ValueError(fault)
+        noise = frobenius(found.noise) / (found.size or 1.0)
+        self.noise = noise if noise > 30 * eps(A.dtype) else 0.0
+        self.mismatch, self.audited = found.mismatch, True
+
+    def is_suspect(self, found: TwoSided) -> bool:
+        """The dot test on samples that are there already: Ψᴴ (AΩ) = (AᴴΨ)ᴴ Ω."""
+        first, second = ct(ct(found.Q) @ found.Psi) @ found.R, ct(found.Z) @ found.Omega
+        return frobenius(first - second) > math.sqrt(eps(self.A.dtype)) * frobenius(first)
+
+    def floor(self, norm: float) -> float:
+        """The size of the singular values that cannot be told from rounding and noise."""
+        return max(2 * eps(self.A.dtype), self.noise / 2) * norm + self.mismatch
+
+    def unresolved(self, norm: float) -> float:
+        """What `certify` adds to its bound, for the error that products cannot show."""
+        return (ROUNDING * eps(self.A.dtype) + self.noise) * norm + 2 * self.mismatch
+
+    def certify(
+        self, result: LinearOperator, norm: float, goal: float, products: float
+    ) -> tuple[float, float]:
+        """Bounds on the error, below and above. All of a compression's fail with FAILURE in all."""
+        self.checks += 1
+        lower, upper = bracket(
+            self.A - result,
+            self.rng,
+            goal=goal - self.unresolved(norm),
+            failure=FAILURE / (self.checks * (self.checks + 1)),
+            max_products=products,
+            patience=1.05,
+        )
+        return lower, upper + self.unresolved(max(norm, lower))
+
+    def estimate(self, result: LinearOperator, sparing: bool) -> float:
+        """A guess at the error, from one more sketch if the entries are to be spared."""
+        A = self.source
+        if sparing:
+            Y, S = A.normalized_sample(A.supply.another(A.n, ESTIMATE_PRODUCTS))
+            return norm2(Y - result._sample(S)) / math.sqrt(ESTIMATE_PRODUCTS)
+        start = gaussian(self.rng, A.n, 2, self.A.dtype)
+        return 1.2 * norm_from_below(self.A - result, start, ESTIMATE_PRODUCTS // 2)
+
+    def norm(self, direction: np.ndarray, adjoint: bool) -> float:
+        """A lower bound on ‖A‖, for two products, from a guess at a leading singular vector."""
+        return norm_from_below(self.A.H if adjoint else self.A, direction.astype(self.A.dtype), 2)

@@ -1,0 +1,167 @@
+"""Range finders: an orthonormal Q with A ≈ Q Qᴴ A, grown a block at a time. A is m x n.
+
+The numbers are those of the algorithms in Halko, Martinsson and Tropp (2011).
+"""
+
+import math
+
+import numpy as np
+
+from oplowrank.core.dense import Array, ct, frobenius, norm2
+from oplowrank.core.orthogonal import Basis, orthonormalize
+from oplowrank.lowrank.source import Source
+from oplowrank.sketches._base import signs
+
+TAIL = 8  # the last columns of a sample, which show how much is left
+_SETTLED = 0.1  # the residual of singular vectors whose singular value is right to about 1%
+_DEEPEST = 7  # power steps that Krylov iteration takes by itself
+
+
+class Finder:
+    """What has been gathered of A, in `width` columns Q. The estimates only guide the search."""
+
+    cost = 2  # products for each new column
+    finishing = 0  # and for each column in post-processing
+    growth = 1.0  # the widest block, over the width so far
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        self.source, self.power_iters = source, power_iters
+        self.Q = np.empty((source.m, 0), source.dtype)
+        self.R = np.empty((0, 0), source.dtype)
+        self.norm = 0.0  # of A
+        self.residual = math.inf  # the norm of what has been missed
+        self.noise_gain = 1.0  # of noise in `residual`, over noise in a product with a unit vector
+
+    @property
+    def width(self) -> int:
+        return int(self.Q.shape[1])
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        """Add columns. With `fresh`, some of them have to come from a new sketch."""
+        raise NotImplementedError
+
+    def deepens(self, k: int, floor: float) -> bool:
+        """Whether rank k is worth another block, when errors below `floor` are noise."""
+        return False
+
+    def _extend(self, basis: Basis) -> Array:
+        """Add to the triangular factor R. Returns its new columns."""
+        new = np.vstack([basis.C, basis.R])
+        self.R = np.hstack([np.vstack([self.R, np.zeros(basis.C.shape[::-1])]), new])
+        return new
+
+
+class Projection(Finder):
+    """Keeps AᴴQ = V R too, with orthonormal V, so that Q Qᴴ A = Q Rᴴ Vᴴ."""
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        super().__init__(source, power_iters)
+        self.V = np.empty((source.n, 0), source.dtype)
+
+    def _basis(self, Y: Array) -> Array:
+        return orthonormalize(Y, self.source.rng, against=self.Q).Q
+
+    def _append(self, Q: Array) -> None:
+        basis = orthonormalize(self.source.times(Q, adjoint=True), self.source.rng, against=self.V)
+        self.Q, self.V = beside(self.Q, Q), beside(self.V, basis.Q)
+        new = self._extend(basis)
+        self.norm, self.residual = max(self.norm, norm2(new)), norm2(new[:, -TAIL:])
+
+
+class Subspace(Projection):
+    """Algorithm 4.1, or 4.5 if the sketch is a fast one; 4.4 with power steps; 4.2 as it grows."""
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        super().__init__(source, power_iters)
+        self.cost = 2 + 2 * (power_iters or 0)
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        A = self.source
+        Q = self._basis(A.sample(A.draw(columns)))
+        for _ in range(self.power_iters or 0):
+            Q = self._basis(A.times(orthonormalize(A.times(Q, adjoint=True), A.rng).Q))
+        self._append(Q)
+
+
+class Krylov(Projection):
+    """Block Krylov iteration (Musco and Musco 2015): power steps, with every block kept.
+
+    The columns of V wait in line to be multiplied by A, and a sketch makes up for any shortfall.
+    For a Hermitian operator AQ is known already and serves instead, so a block is half a step.
+    """
+
+    growth = 0.25
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        super().__init__(source, power_iters)
+        self.served = 0  # columns of the line
+        self.steps = 0.0
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        A = self.source
+        line = slice(self.served, min(self.width, self.served + columns // (2 if fresh else 1)))
+        Y = self.V @ self.R[:, line] if A.hermitian else A.times(self.V[:, line])
+        self.served = line.stop
+        self.steps += (0.5 if A.hermitian else 1) * bool(Y.size)
+        if shortfall := columns - Y.shape[1]:
+            Y = beside(Y, A.sample(A.draw(shortfall)))
+        self._append(self._basis(Y))
+
+    def deepens(self, k: int, floor: float) -> bool:
+        """For `power_iters` steps, or else until one product shows the k-th vectors settled."""
+        if self.power_iters is not None:
+            return self.steps < self.power_iters
+        if self.steps >= _DEEPEST or not k:
+            return False
+        X, s, Wh = np.linalg.svd(self.R)
+        last = slice(max(k - 4, 0), k)
+        g = signs(self.source.rng, (len(s[last]), 1)) / math.sqrt(len(s[last]))
+        v, su = self.V @ (X[:, last] @ g), self.Q @ (ct(Wh[last]) @ (s[last, None] * g))
+        residual = frobenius(self.source.times(v) - su)
+        return residual > max(_SETTLED * float(s[min(k, len(s) - 1)]), 4 * floor)
+
+
+class Combination(Projection):
+    """Pan's Amendment 1: a multiplier that failed is added to the next, so the sample stays narrow.
+
+    The sample of the sum is the sum of the samples, so none is drawn twice.
+    """
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        super().__init__(source, power_iters)
+        self.Y: Array | None = None
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        A = self.source
+        Y, _ = A.normalized_sample(A.draw(self.width or columns))
+        self.Y = Y if self.Y is None else self.Y + Y
+        self.Q, self.V, self.R = self.Q[:, :0], self.V[:, :0], self.R[:0, :0]
+        self._append(self._basis(self.Y.copy()))
+
+
+class Whole(Projection):
+    """All of A, for when samples would cost as much. What a `Projection` knows is kept."""
+
+    def __init__(self, known: Finder) -> None:
+        super().__init__(A := known.source)
+        if A.m > A.n:
+            self.Q, R, _ = orthonormalize(A.columns(np.arange(A.n)), A.rng)
+            self.V, self.R = np.eye(A.n, dtype=A.dtype), ct(R)
+        elif isinstance(known, Projection) and known.width:
+            self.Q, self.V, self.R = known.Q, known.V, known.R
+            if known.width < A.m:
+                self._append(np.linalg.qr(known.Q, mode="complete").Q[:, known.width :])
+        else:
+            self.Q = np.eye(A.m, dtype=A.dtype)
+            self.V, self.R, _ = orthonormalize(ct(A.rows(np.arange(A.m))), A.rng)
+        self.norm, self.residual = norm2(self.R), 0.0
+
+    @staticmethod
+    def price(known: Finder) -> int:
+        """In products."""
+        A = known.source
+        return A.n if A.m > A.n else A.m - known.width * isinstance(known, Projection)
+
+
+def beside(X: Array, Y: Array) -> Array:
+    return np.hstack([X, Y]) if X.size else Y

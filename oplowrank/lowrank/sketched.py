@@ -1,0 +1,61 @@
+"""Finders that keep samples alone. No product of theirs depends on another, so one pass will do."""
+
+import math
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.blocks import block
+from oplowrank.core.dense import Array, frobenius, norm2
+from oplowrank.core.orthogonal import orthonormalize
+from oplowrank.lowrank.ranges import TAIL, Finder, beside
+from oplowrank.lowrank.source import Source
+
+
+class OneSided(Finder):
+    """Keeps Ω and AΩ = Q R. The entries of Ω are scaled to a mean square of about 1."""
+
+    cost = 1
+    growth = 0.5
+    Omega: LinearOperator
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        A = self.source
+        Y, S = A.normalized_sample(A.draw(columns))
+        self.Omega = block([[self.Omega, S]]) if self.width else S
+        basis = orthonormalize(Y, A.rng, against=self.Q)
+        self.Q, new = beside(self.Q, basis.Q), self._extend(basis)
+
+        # What the last columns add to the others is a sample of what those have missed.
+        tail = np.linalg.qr(basis.R).R[-TAIL:, -TAIL:]
+        self.residual = norm2(tail) / math.sqrt(len(tail))
+        self.norm = max(self.norm, norm2(new) / math.sqrt(columns))
+        self.noise_gain = frobenius(self.R) / math.sqrt(self.width) / (self.norm or 1.0)
+
+
+class Extraction(OneSided):
+    finishing = 1
+
+
+class TwoSided(OneSided):
+    """Keeps Ψ and Z = AᴴΨ too, with as many columns."""
+
+    cost = 2
+    Psi: LinearOperator
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        super().__init__(source, power_iters)
+        self.Z: Array = np.empty((source.n, 0), source.dtype)
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        A = self.source
+        Z, S = A.normalized_sample(A.supply.another(A.m, (self.cost - 1) * columns), adjoint=True)
+        self.Psi = block([[self.Psi, S]]) if self.width else S
+        self.Z = beside(self.Z, Z)
+        super().grow(columns)
+
+
+class Oversampled(TwoSided):
+    """With twice as many columns in Ψ, which makes ΨᴴQ well conditioned."""
+
+    cost = 3

@@ -1,0 +1,56 @@
+"""The operator as the algorithms see it: products and samples, in double precision, on a budget."""
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, ct, double
+from oplowrank.core.views import Counted
+from oplowrank.sketches._sparse import Selection
+from oplowrank.sketches._supply import Supply, deviation
+
+
+class Source:
+    """A, or its adjoint if `flipped`, which turns every method into its mirror image."""
+
+    def __init__(self, counted: Counted, supply: Supply, flipped: bool = False) -> None:
+        self.counted, self.supply, self.flipped = counted, supply, flipped
+        self.m, self.n = counted.shape[:: -1 if flipped else 1]
+        self.dtype = double(counted.dtype)
+        self.hermitian = counted.hermitian
+        self.rng = supply.rng
+        self.known: tuple[dict[int, Array], ...] = ({}, {})  # columns of A, and of its adjoint
+
+    def times(self, X: Array, adjoint: bool = False) -> Array:
+        A = self.counted
+        return self._received(A._apply(X.astype(A.dtype, copy=False), adjoint != self.flipped))
+
+    def sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
+        return self._received(self.counted._sample(S, adjoint != self.flipped))
+
+    def normalized_sample(
+        self, S: LinearOperator, adjoint: bool = False
+    ) -> tuple[Array, LinearOperator]:
+        """The sample by a multiple of S whose entries are of size 1, and that multiple."""
+        size = deviation(S)
+        return self.sample(S, adjoint) / size, S / size
+
+    def draw(self, l: int) -> LinearOperator:
+        """The next sketch for `sample`."""
+        return self.supply.draw(self.n, l)
+
+    def columns(self, indices: Array, adjoint: bool = False) -> Array:
+        """A[:, indices], from entries if there are any. Each column counts as a product."""
+        m, n = (self.n, self.m) if adjoint else (self.m, self.n)
+        known = self.known[adjoint]
+        if new := [j for j in indices.tolist() if j not in known]:
+            Y = self.sample(Selection(n, np.array(new), self.counted.dtype), adjoint)
+            known.update(zip(new, Y.T, strict=True))
+        return np.array([known[j] for j in indices.tolist()], self.dtype).reshape(-1, m).T
+
+    def rows(self, indices: Array) -> Array:
+        return ct(self.columns(indices, adjoint=True))
+
+    def _received(self, Y: Array) -> Array:
+        if not np.isfinite(Y).all():
+            raise ValueError("the operator's products overflow: scale it down")
+        return Y.astype(self.dtype, copy=False)

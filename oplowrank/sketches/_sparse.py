@@ -1,0 +1,261 @@
+"""Sparse sketches, and the four primitives of Pan's structured multipliers (his section 3.2)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from oplowrank.core.dense import Array, DType, Seed
+from oplowrank.core.products import matrix_product
+from oplowrank.core.validation import as_count, as_scalar, float_dtype
+from oplowrank.sketches._base import Sketch, phases, signs
+
+_FILL = 16  # entries a row, up to which factors are multiplied together
+
+
+class Sparse(Sketch):
+    """A product of sparse factors, which are made from the parameters whenever they are needed."""
+
+    def _factors(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _selection(self) -> Any:
+        return selection(self.shape[0], self._columns)
+
+    def _merged(self) -> list[Any]:
+        """The factors, multiplied together from the right for as long as that stays sparse."""
+        n, (*rest, last) = self.shape[0], self._factors()
+        while rest and (rest[-1].nnz / n) * (last.nnz / n) <= _FILL:
+            last = rest.pop() @ last
+        return [sp.csr_array(F, dtype=self.dtype) for F in (*rest, last)]
+
+    def _matmat(self, X: Array) -> Array:
+        for F in reversed(self._merged()):
+            X = matrix_product(F, X)
+        return X
+
+    def _rmatmat(self, X: Array) -> Array:
+        for F in self._merged():
+            touched = np.flatnonzero(np.diff(F.indptr))
+            if 2 * len(touched) < len(X):
+                F, X = F[touched], _take(X, touched)
+            X = matrix_product(F.conj().T, X)
+        return X
+
+    def stored(self) -> Any:
+        *rest, last = self._merged()
+        return None if rest else last
+
+
+def _take(X: Array, rows: Array) -> Array:
+    """X[rows], which is slow as it stands if X is laid out by columns."""
+    return X.T.take(rows, axis=1).T if X.flags.f_contiguous else X[rows]
+
+
+def selection(n: int, columns: Array) -> Any:
+    """The given columns of the identity."""
+    l = len(columns)
+    return sp.csr_array((np.ones(l, np.float32), (columns, np.arange(l))), shape=(n, l))
+
+
+def butterfly(n: int, h: int) -> Any:
+    """Blocks [[I, I], [I, -I]] with I of order h, cut to n x n. It is √2 times a unitary matrix.
+
+    An index whose partner lies beyond n is only scaled.
+    """
+    i = np.arange(n)
+    lower = i // h % 2 == 1
+    partner = np.where(lower, i - h, i + h)
+    paired = partner < n
+    diagonal = np.where(paired, np.where(lower, -1.0, 1.0), math.sqrt(2))
+    across = sp.csr_array((np.ones(paired.sum()), (i[paired], partner[paired])), shape=(n, n))
+    return across + sp.diags_array(diagonal)
+
+
+def as_corner(f: Any, dtype: DTypeLike, *, zero: bool = False) -> tuple[complex, DType]:
+    """The corner entry of an f-circular shift, and the dtype that holds it."""
+    f, _ = as_scalar(f, float_dtype(dtype), "f")
+    if not (math.isclose(abs(f), 1, rel_tol=1e-6) or (zero and f == 0)):
+        raise ValueError(f"f must {'be 0 or ' * zero}have modulus 1, not {f}")
+    return f, np.result_type(float_dtype(dtype), f)
+
+
+class SparseSign(Sparse):
+    """Each row has `nonzeros` entries ±1/√nonzeros, in random columns.
+
+    It is about as good as a Gaussian sketch, for a few additions an entry of the operator.
+    `nonzeros` is lowered to l if need be. The other arguments are those of `Sketch`.
+
+    Examples
+    --------
+    >>> olr.sketches.SparseSign(1000, 50, nonzeros=4, rng=0).stored().nnz
+    4000
+    """
+
+    def __init__(
+        self, n: int, l: int, *, nonzeros: int = 8, dtype: DTypeLike = float, rng: Seed = None
+    ) -> None:
+        super().__init__(n, l, dtype, nonzeros=as_count(nonzeros, "nonzeros", 1))
+        (n, l), generator = self.shape, np.random.default_rng(rng)
+        places = np.empty((min(nonzeros, l), n), np.min_scalar_type(l))
+        for k, last in enumerate(range(l - len(places), l)):  # Floyd's sampling, in every row
+            drawn = generator.integers(last + 1, size=n, dtype=places.dtype)
+            places[k] = np.where((places[:k] == drawn).any(axis=0), last, drawn)
+        self._places = np.sort(places.T, axis=1)
+        self._signs = signs(generator, self._places.shape)
+
+    def _factors(self) -> list[Any]:
+        n, nonzeros = self._places.shape
+        values = self._signs.ravel() / math.sqrt(nonzeros)
+        return [
+            sp.csr_array((values, self._places.ravel(), nonzeros * np.arange(n + 1)), self.shape)
+        ]
+
+
+class CountSketch(SparseSign):
+    """Each row has one entry ±1, in a random column. The arguments are those of `Sketch`."""
+
+    def __init__(self, n: int, l: int, *, dtype: DTypeLike = float, rng: Seed = None) -> None:
+        super().__init__(n, l, nonzeros=1, dtype=dtype, rng=rng)
+        self._options = {}
+
+
+class Subsample(Sparse):
+    """l distinct random columns of the identity. The arguments are those of `Sketch`.
+
+    ``A @ S`` is l columns of A, so it sees nothing of the others.
+    """
+
+    def __init__(self, n: int, l: int, *, dtype: DTypeLike = float, rng: Seed = None) -> None:
+        super().__init__(n, l, dtype)
+        self._columns = self._choose_columns(np.random.default_rng(rng))
+
+    def _factors(self) -> list[Any]:
+        return [self._selection()]
+
+
+class Selection(Subsample):
+    """The given columns of the identity."""
+
+    def __init__(self, n: int, columns: Array, dtype: DType) -> None:
+        Sketch.__init__(self, n, len(columns), dtype)
+        self._columns = columns
+
+
+class Primitive(Sparse):
+    """The leftmost l columns of an n x n matrix, by default all."""
+
+    def __init__(
+        self, n: int, l: int | None = None, *, dtype: DTypeLike = float, rng: Seed = None
+    ) -> None:
+        super().__init__(n, n if l is None else l, dtype)
+        self._columns = self._choose_columns(None)
+        self._draw(np.random.default_rng(rng))
+
+    def _draw(self, rng: np.random.Generator) -> None:
+        pass
+
+    def _square(self) -> Any:
+        raise NotImplementedError
+
+    def _factors(self) -> list[Any]:
+        return [self._square(), self._selection()]
+
+
+class Permutation(Primitive):
+    """Pan's first primitive: a random permutation. The arguments are `Sketch`'s; l defaults to n.
+
+    Examples
+    --------
+    >>> from oplowrank.sketches import HadamardPrimitive, Permutation, UnitDiagonal
+    >>> S = Permutation(6, rng=0) @ UnitDiagonal(6, rng=1) @ HadamardPrimitive(6, 2)
+    >>> (S.H @ S).to_dense()
+    array([[2., 0.],
+           [0., 2.]])
+    """
+
+    def _draw(self, rng: np.random.Generator) -> None:
+        self._order = rng.permutation(self.shape[0])
+
+    def _square(self) -> Any:
+        return selection(self.shape[0], self._order)
+
+
+class UnitDiagonal(Primitive):
+    """Pan's second primitive: a diagonal of random signs, or of random phases if it is complex.
+
+    The arguments are those of `Sketch`, and l defaults to n.
+    """
+
+    def _draw(self, rng: np.random.Generator) -> None:
+        self._phases = phases(rng, self.shape[0], self.dtype)
+
+    def _square(self) -> Any:
+        return sp.diags_array(self._phases, dtype=self.dtype)
+
+
+class CircularShift(Primitive):
+    """Pan's third primitive: ones below the diagonal, and `f` in the upper right corner.
+
+    `f` is 0 or has modulus 1. The other arguments are those of `Sketch`, and l defaults to n.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        l: int | None = None,
+        *,
+        f: complex = 1,
+        dtype: DTypeLike = float,
+        rng: Seed = None,
+    ) -> None:
+        self._f, dtype = as_corner(f, dtype, zero=True)
+        super().__init__(n, l, dtype=dtype, rng=rng)
+        self._options = {"f": f}
+
+    def _square(self) -> Any:
+        n = self.shape[0]
+        return sp.eye_array(n, k=-1) + self._f * sp.eye_array(n, k=n - 1)
+
+
+class HadamardPrimitive(Primitive):
+    """Pan's fourth primitive: [[I, I], [I, -I]], with √2 in the middle if n is odd.
+
+    The arguments are those of `Sketch`, and l defaults to n.
+    """
+
+    def _square(self) -> Any:
+        return butterfly(self.shape[0], (self.shape[0] + 1) // 2)
+
+
+class SparseCirculant(Sparse):
+    """The leftmost columns of an f-circulant whose first column has `nonzeros` random signs.
+
+    Pan's family (ii). `f` has modulus 1, and multiplies the entries above the diagonal. If the
+    sketch is complex, phases take the place of signs. The other arguments are those of `Sketch`.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        l: int,
+        *,
+        nonzeros: int = 10,
+        f: complex = 1,
+        dtype: DTypeLike = float,
+        rng: Seed = None,
+    ) -> None:
+        self._f, dtype = as_corner(f, dtype)
+        super().__init__(n, l, dtype, nonzeros=as_count(nonzeros, "nonzeros", 1), f=f)
+        generator = np.random.default_rng(rng)
+        self._columns = self._choose_columns(None)
+        self._places = generator.choice(self.shape[0], min(nonzeros, n), replace=False)
+        self._values = phases(generator, len(self._places), self.dtype)
+
+    def _factors(self) -> list[Any]:
+        wrapped, rows = np.divmod(self._columns[:, None] + self._places, self.shape[0])
+        values = np.where(wrapped, self._f, 1) * self._values
+        starts = len(self._places) * np.arange(self.shape[1] + 1)
+        return [sp.csc_array((values.ravel(), rows.ravel(), starts), self.shape)]
