@@ -10,6 +10,7 @@ import oplowrank as olr
 from operators._common import Array, as_numbers
 
 _TILE = 384  # points a side: the kernel's temporaries then stay in cache
+_USUAL = tuple(map(np.dtype, "dDfF"))
 _PROBES = 16  # rows that are compared with their columns to detect symmetry
 _NOT_HERMITIAN = (
     "the kernel matrix was taken for Hermitian but is not Hermitian: pass hermitian=False to Kernel"
@@ -79,10 +80,17 @@ class Kernel(olr.LinearOperator):
     def _evaluate(self, rows: slice | Array, cols: slice | Array) -> Array:
         X, Y = self._x[rows].copy(), self._y[cols].copy()
         shape = (len(X), len(Y))
-        block = as_numbers(self._kernel(X, Y), "the block that the kernel returned")
+        block = self._kernel(X, Y)
+        # The usual block needs no conversion, which would cost more than many a kernel does.
+        if (
+            type(block) is not np.ndarray
+            or block.dtype not in _USUAL
+            or not np.isfinite(block).all()
+        ):
+            block = as_numbers(block, "the block that the kernel returned")
         if block.shape != shape:
             raise ValueError(f"the kernel returned shape {block.shape}, where {shape} was expected")
-        return block
+        return np.asarray(block)
 
     def _tile(self, rows: slice | Array, cols: slice | Array) -> Array:
         block = self._evaluate(rows, cols)
@@ -90,8 +98,13 @@ class Kernel(olr.LinearOperator):
             raise ValueError("the kernel returned complex values, after real ones at first")
         return block
 
-    def _mirrored(self, block: Array, opposite: Array) -> bool:
-        gap = np.abs(block - opposite.conj().T).max()
+    def _mirrored(self, block: Array, rows: slice | Array, cols: slice | Array) -> bool:
+        """Whether the block of `rows` by `cols` is the adjoint of the one opposite."""
+        block = block.conj().T.copy()  # before the kernel can reuse its buffer
+        opposite = self._tile(cols, rows)
+        if np.array_equal(block, opposite):
+            return True
+        gap = np.abs(block - opposite).max()
         return bool(gap <= self._rtol * max(self._size, np.abs(block).max()))
 
     def _seems_hermitian(self) -> bool:
@@ -103,7 +116,7 @@ class Kernel(olr.LinearOperator):
             declared = {"hermitian": True, "psd": self.psd} if self.hermitian else {}
             if not olr.aslinearoperator(square, **declared).hermitian:
                 return False
-        return all(self._mirrored(self._tile(probes, i), self._tile(i, probes)) for i in _tiles(n))
+        return all(self._mirrored(self._tile(probes, i), probes, i) for i in _tiles(n))
 
     def _matmat(self, X: Array) -> Array:
         Y = np.zeros((self.shape[0], X.shape[1]), X.dtype)
@@ -112,9 +125,9 @@ class Kernel(olr.LinearOperator):
                 tile = self._tile(i, j)
                 Y[i] += tile @ X[j]
                 if self.hermitian and i != j:
-                    if not self._verified and not self._mirrored(tile, self._tile(j, i)):
-                        raise ValueError(_NOT_HERMITIAN)
                     Y[j] += tile.conj().T @ X[i]
+                    if not self._verified and not self._mirrored(tile, i, j):
+                        raise ValueError(_NOT_HERMITIAN)
         self._verified = True
         return Y
 
@@ -126,8 +139,14 @@ class Kernel(olr.LinearOperator):
         return Y
 
     def _entries(self, rows: Array, cols: Array) -> Array:
-        row_tiles, col_tiles = _tiles(len(rows)), _tiles(len(cols))
-        return np.block([[self._tile(rows[i], cols[j]) for j in col_tiles] for i in row_tiles])
+        block = np.empty((len(rows), len(cols)), self.dtype)
+        # A thin block gets long tiles, of the same area.
+        height = max(_TILE, _TILE**2 // len(cols))
+        width = _TILE**2 // min(height, len(rows))
+        for i in _tiles(len(rows), size=height):
+            for j in _tiles(len(cols), size=width):
+                block[i, j] = self._tile(rows[i], cols[j])
+        return block
 
 
 def _points(values: ArrayLike, name: str) -> Array:
@@ -139,5 +158,5 @@ def _points(values: ArrayLike, name: str) -> Array:
     return points
 
 
-def _tiles(n: int, start: int = 0) -> list[slice]:
-    return [slice(i, i + _TILE) for i in range(start, n, _TILE)]
+def _tiles(n: int, start: int = 0, size: int = _TILE) -> list[slice]:
+    return [slice(i, i + size) for i in range(start, n, size)]

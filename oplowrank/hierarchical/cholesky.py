@@ -18,11 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, ct, eps, hermitian_part, stack_product
+from oplowrank.core.dense import Array, DType, ct, eps, hermitian_part
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.hierarchical.factor import Factor, SlogdetResult
-from oplowrank.hierarchical.stacks import Stack, batched, blockwise
-from oplowrank.hierarchical.tree import Level, Tree, bases_to_root, between, merge, nest
+from oplowrank.hierarchical.form import Form, between, merge, nest
+from oplowrank.hierarchical.stacks import Stack, adjoint_times, batched, blockwise
+from oplowrank.hierarchical.tree import Tree
 
 _NOT_DEFINITE = "the HSS matrix is not positive definite to working precision"
 
@@ -40,7 +41,7 @@ Triangle = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 
 def _times(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
-    return u + stack_product(C, z, adjoint=True), L * z
+    return u + adjoint_times(C, z), L * z
 
 
 def _times_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
@@ -49,7 +50,7 @@ def _times_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array
 
 def _divide(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
     z = z / L
-    return u - stack_product(C, z, adjoint=True), z
+    return u - adjoint_times(C, z), z
 
 
 def _divide_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Array]:
@@ -57,7 +58,7 @@ def _divide_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Arra
 
 
 def _up(triangle: Triangle, Q: Array, C: Array, L: Array, x: Array) -> tuple[Array, Array]:
-    y, k = stack_product(Q, x, adjoint=True), C.shape[2]
+    y, k = adjoint_times(Q, x), C.shape[2]
     return triangle(C, L, y[:, :k], y[:, k:])
 
 
@@ -65,15 +66,16 @@ def _down(triangle: Triangle, Q: Array, C: Array, L: Array, u: Array, z: Array) 
     return np.asarray(Q @ np.concatenate(triangle(C, L, u, z), axis=1))
 
 
-def cholesky(tree: Tree, D: Stack, levels: Sequence[Level], dtype: DType) -> "CholeskyInverse":
-    """Factor a matrix whose D is in double precision, as the work is. The result has `dtype`."""
+def cholesky(tree: Tree, form: Form, dtype: DType) -> "CholeskyInverse":
+    """Factor a matrix that is given in double precision. The result has `dtype`."""
+    D, levels = form
     diagonal = D.data[D.diagonal_places()].real
     if diagonal.min() <= 0:
         raise NotPositiveDefiniteError(_NOT_DEFINITE)
     eliminate = partial(_eliminate, negligible=eps(dtype) * float(diagonal.max()))
 
     steps, logdet = [], 0.0
-    bases = [U for U, _ in bases_to_root(D, levels)]
+    bases = [U for U, _ in form.bases()]
     U = bases[0]
     for height in range(len(bases)):
         Q, C, L, S, R = batched(eliminate, D, U)
@@ -88,7 +90,7 @@ def cholesky(tree: Tree, D: Stack, levels: Sequence[Level], dtype: DType) -> "Ch
 def _eliminate(D: Array, U: Array, negligible: float) -> tuple[Array, ...]:
     """Q, C, L, S and R, for a batch of nodes."""
     k = U.shape[2]
-    Q, R = np.linalg.qr(U.astype(D.dtype, copy=False), mode="complete")
+    Q, R = np.linalg.qr(U, mode="complete")
     rotated = hermitian_part(ct(Q) @ D @ Q)
     eigenvalues, Z = np.linalg.eigh(rotated[:, k:, k:])
     if np.any(eigenvalues <= negligible):

@@ -1,6 +1,7 @@
 """What the two factorizations of an HSS matrix have in common."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from numpy.typing import ArrayLike
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, DType, double, eps, frobenius, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError
-from oplowrank.core.norms import norm_from_below
 from oplowrank.core.validation import as_finite
 
 _NOISE = 32 * eps(np.dtype(float))  # that compressing and factoring leave, relative to ‖H‖
@@ -68,24 +68,25 @@ def singular(dtype: DType, hermitian: bool, condition: float = math.inf) -> Sing
     )
 
 
-def require_regular(H: LinearOperator, F: Factor, size: float) -> None:
-    """Raise SingularError if rounding could make H singular. `size` is at least ‖H‖.
+def require_regular(F: Factor, size: float, norm: Callable[[], float]) -> None:
+    """Raise SingularError if rounding could make H singular, given its inverse F.
 
-    No pivot need be small in a singular matrix, so this estimates the condition number.
+    No pivot need be small in a singular matrix, so this estimates the condition number. `size`
+    bounds ‖H‖ from above, and `norm`, which is seldom needed, from below.
     """
-    limit = 1 / max(eps(H.dtype), _NOISE)
-    x = gaussian(np.random.default_rng(0), H.shape[0], 1, double(H.dtype))
+    limit = 1 / max(eps(F.dtype), _NOISE)
+    x = gaussian(np.random.default_rng(0), F.shape[0], 1, double(F.dtype))
     with np.errstate(over="ignore", invalid="ignore"):
         y = F._apply(math.sqrt(size) * x)
         if not np.isfinite(y).all():
-            raise singular(H.dtype, H.hermitian)
+            raise singular(F.dtype, F.hermitian)
         # x has a component of about 1 along the worst direction, so this seldom leaves a doubt.
         growth = frobenius(y) * math.sqrt(size)
         if growth < 1e-4 * limit:
             return
         z = F._apply(y * (math.sqrt(size) / frobenius(y)), adjoint=True)
     if not np.isfinite(z).all():
-        raise singular(H.dtype, H.hermitian)
-    condition = frobenius(z) / math.sqrt(size) * norm_from_below(H, x.astype(H.dtype), 6)
+        raise singular(F.dtype, F.hermitian)
+    condition = frobenius(z) / math.sqrt(size) * norm()
     if condition > limit:
-        raise singular(H.dtype, H.hermitian, condition)
+        raise singular(F.dtype, F.hermitian, condition)

@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.dense import Array, ct, hermitian_part
+from oplowrank.hierarchical.form import Form, Level
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import RankRule, oversampling, share
 from oplowrank.hierarchical.sampling import Batch, Sample, Sampler
 from oplowrank.hierarchical.stacks import Stack, batched, blockwise
-from oplowrank.hierarchical.tree import Level
 
 logger = logging.getLogger(__name__)
 
@@ -226,5 +226,5 @@ def _assemble(sampler: Sampler, peeled: list[Peeled], root: Array) -> HSS:
         U, V, own = peeled.pop()
         left, right, *B = batched(quarters, D, U.cols[0::2])
         D = blockwise(inherit, U, V, own, Stack.interleave(left, right))
-        levels.insert(0, Level(U, V, B[0], B[-1]).astype(dtype))
-    return HSS(sampler.tree, D.astype(dtype), levels, hermitian=hermitian, dtype=dtype)
+        levels.insert(0, Level(U, V, B[0], B[-1]))
+    return HSS(sampler.tree, Form(D, levels), hermitian=hermitian, dtype=dtype)

@@ -2,97 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import copy
+from collections.abc import Iterable
 from contextlib import suppress
-from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from oplowrank.core import algebra
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, double, frobenius, hermitian_part, stack_product
-from oplowrank.core.errors import NotPositiveDefiniteError
+from oplowrank.core.composite import are_adjoints
+from oplowrank.core.dense import Array, DType, ct, double, frobenius, gaussian, hermitian_part
+from oplowrank.core.errors import NotPositiveDefiniteError, ToleranceError
 from oplowrank.core.memory import format_bytes, require_memory
-from oplowrank.core.validation import as_scalar
+from oplowrank.core.norms import norm_from_below
+from oplowrank.core.validation import as_scalar, is_scalar
+from oplowrank.hierarchical import arithmetic
+from oplowrank.hierarchical.cauchy import cauchy_like
 from oplowrank.hierarchical.cholesky import CholeskyInverse, cholesky
+from oplowrank.hierarchical.extraction import extract
 from oplowrank.hierarchical.factor import Factor, require_regular
-from oplowrank.hierarchical.stacks import Stack, blockwise
-from oplowrank.hierarchical.tree import Level, Tree, bases_to_root, exchange
+from oplowrank.hierarchical.form import Form
+from oplowrank.hierarchical.ranks import Goal
+from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.terms import Term, as_term, factors_term
+from oplowrank.hierarchical.tree import Tree
+from oplowrank.hierarchical.truncation import orthonormalize, truncate
 from oplowrank.hierarchical.ulv import ulv
 
 
 class HSS(LinearOperator):
     """A hierarchically semiseparable matrix. It is made by `olr.hss`, not constructed directly.
 
+    ``c * H``, ``H.H`` and ``H.shift(mu)`` are HSS matrices, and cost nothing. So is ``H + B``, in
+    linear time, if B is diagonal, of low rank, or HSS on the same tree. Any other sum is lazy.
+
     Attributes
     ----------
     error : float or None
-        A certified bound on the 2-norm distance to the operator that was compressed.
-        None if the check was skipped.
+        A certified bound on the 2-norm distance to the operator that was compressed, or to the
+        same expression in the original operators. None if a check was skipped.
     products : int
         The products that were spent on that operator, those of the check included.
     """
 
     _trusted = True
+    _cauchy_like = staticmethod(cauchy_like)  # the catalogue's way to it, for Toeplitz.factor
 
-    def __init__(
-        self,
-        tree: Tree,
-        D: Stack,
-        levels: Sequence[Level],
-        *,
-        hermitian: bool,
-        dtype: DType,
-        mu: complex = 0.0,
-    ) -> None:
+    def __init__(self, tree: Tree, form: Form, *, hermitian: bool, dtype: DType) -> None:
         super().__init__(dtype, (tree.n, tree.n), hermitian=hermitian)
-        self._tree = tree
-        self._D = D  # the leaves' diagonal blocks
-        self._levels = tuple(levels)  # from the leaves to the children of the root
-        self._mu = mu  # kept apart from D, so that a shift copies nothing and rounds nothing
+        self._tree, self._form = tree, form.astype(dtype)
+        # The matrix is scale * (the form, or its adjoint if flipped) + mu I. These three are kept
+        # apart from the blocks, so that changing them copies nothing and rounds nothing.
+        self._scale: complex = 1.0
+        self._mu: complex = 0.0
+        self._flipped = False
         self.error: float | None = None
         self.products = 0
 
     @property
     def ranks(self) -> tuple[int, ...]:
         """The largest rank of each level, from the leaves up. A single leaf has rank 0."""
-        return tuple(int(level.U.cols.max()) for level in self._levels) or (0,)
+        return tuple(int(level.U.cols.max()) for level in self._form.levels) or (0,)
 
     @property
     def nbytes(self) -> int:
         """The bytes stored."""
-        return self._D.data.nbytes + sum(map(_nbytes, self._levels))
+        return _nbytes(self._form.stacks())
 
-    def _sweep(self, X: Array, adjoint: bool) -> Array:
-        levels = [level.adjoint() for level in self._levels] if adjoint else self._levels
-        bases = bases_to_root(self._D, levels)
+    def _blocks(self, dtype: DType | None = None) -> Form:
+        """The form of the whole matrix, in double precision."""
+        form = self._form.astype(double(dtype or self.dtype))
+        return (form.adjoint() if self._flipped else form).scaled(self._scale).shifted(self._mu)
 
-        # Upward: what each node sends, in its own basis, beside what its sibling sends.
-        sent = [self._tree.split(X)]
-        for level in levels:
-            x = blockwise(partial(stack_product, adjoint=True), level.V, sent[-1], light=True)
-            sent.append(x.to_parents())
+    # Products and entries
 
-        # Downward: the children of a node receive from it and from each other.
-        def receive(U: Array, y: Array, B12: Array, B21: Array, x: Array) -> Array:
-            return np.asarray(U @ y + exchange(B12, B21, x))
-
-        def finish(U: Array, y: Array, D: Array, x: Array) -> Array:
-            return np.asarray(U @ y + stack_product(D, x, adjoint=adjoint))
-
-        y = Stack.cut(X[:0], np.zeros(1, int))
-        for level, (U, _) in zip(levels[::-1], bases[:0:-1], strict=True):
-            y = blockwise(receive, U, y, level.B12, level.B21, sent.pop(), light=True)
-            y = y.to_children(level.U.cols)
-        Y = self._tree.join(blockwise(finish, bases[0][0], y, self._D, sent.pop(), light=True))
+    def _product(self, X: Array, adjoint: bool) -> Array:
+        Y = self._tree.join(self._form.times(self._tree.split(X), adjoint != self._flipped))
+        if self._scale != 1:
+            Y *= self._scale.conjugate() if adjoint else self._scale
         if self._mu:
             Y += (self._mu.conjugate() if adjoint else self._mu) * X
         return Y
 
     def _matmat(self, X: Array) -> Array:
-        return self._sweep(X, adjoint=False)
+        return self._product(X, adjoint=False)
 
     def _rmatmat(self, X: Array) -> Array:
-        return self._sweep(X, adjoint=True)
+        return self._product(X, adjoint=True)
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        if self._flipped:
+            block = ct(extract(self._tree, self._form, cols, rows))
+        else:
+            block = extract(self._tree, self._form, rows, cols)
+        return self._scale * block + self._mu * np.equal.outer(rows, cols)
+
+    def diagonal(self) -> Array:
+        """The diagonal, as a new array. That of the inverse is ``H.factor().diagonal()``."""
+        D = self._form.D
+        d = self._tree.to_caller(D.data[D.diagonal_places()]).astype(self.dtype)
+        return self._scale * (d.conj() if self._flipped else d) + self._mu
 
     def to_dense(self) -> Array:
         """The matrix as a new array, Hermitian to the last bit if the operator is."""
@@ -102,27 +113,156 @@ class HSS(LinearOperator):
         require_memory(3 * n * n * self.dtype.itemsize, f"forming a dense {n} x {n} matrix")
         return hermitian_part(super().to_dense())
 
+    # Arithmetic
+
+    def _variant(self, scale: complex, mu: complex, dtype: DType, hermitian: bool) -> HSS:
+        H = copy.copy(self)
+        H._scale, H._mu = (c if c.imag else c.real for c in (scale, mu))
+        H.dtype, H.hermitian, H.psd = dtype, hermitian, False
+        return H
+
     def shift(self, mu: complex) -> HSS:
         """H + mu I, at no cost. `.error` now bounds its distance to A + mu I."""
         mu, dtype = as_scalar(mu, self.dtype, "mu")
-        shifted = HSS(
-            self._tree,
-            self._D,
-            self._levels,
-            hermitian=self.hermitian and not mu.imag,
-            dtype=dtype,
-            mu=self._mu + mu,
+        return self._variant(self._scale, self._mu + mu, dtype, self.hermitian and not mu.imag)
+
+    def _multiple(self, value: Any) -> HSS:
+        c, dtype = as_scalar(value, self.dtype, "the scalar")
+        H = self._variant(c * self._scale, c * self._mu, dtype, self.hermitian and not c.imag)
+        H.error = None if self.error is None else abs(c) * self.error
+        return H
+
+    def _adjoint(self) -> HSS:
+        if self.hermitian:
+            return self
+        H = self._variant(self._scale.conjugate(), self._mu.conjugate(), self.dtype, False)
+        H._flipped = not self._flipped
+        return H
+
+    def _is_adjoint_of(self, other: LinearOperator) -> bool:
+        return super()._is_adjoint_of(other) or (
+            isinstance(other, HSS)
+            and (self.hermitian or self._flipped != other._flipped)
+            and (self._scale, self._mu) == (other._scale.conjugate(), other._mu.conjugate())
+            and self._tree.matches(other._tree)
+            and all(map(Stack.equals, self._form.stacks(), other._form.stacks()))
         )
-        shifted.error, shifted.products = self.error, self.products
-        return shifted
+
+    def dot(self, x: Any) -> Any:
+        """H x: an array for an array, an HSS matrix for a scalar, and else a lazy operator."""
+        if is_scalar(x):
+            return self._multiple(x)
+        if isinstance(x, HSS):  # with the scalars outside, 2 Hᴴ H is seen to be Hermitian
+            return algebra.compose(self._with_scale_outside(), x._with_scale_outside())
+        return super().dot(x)
+
+    def rdot(self, x: Any) -> Any:
+        """x H, with the conventions of `dot`."""
+        return self._multiple(x) if is_scalar(x) else super().rdot(x)
+
+    def _with_scale_outside(self) -> LinearOperator:
+        if self._scale in (0, 1):
+            return self
+        hermitian = self.hermitian and not self._scale.imag
+        inside = self._variant(1.0, self._mu / self._scale, self.dtype, hermitian)
+        return algebra.scale(inside, self._scale)
+
+    def _plus(self, other: LinearOperator) -> HSS | None:
+        """The sum as an HSS matrix, if all terms of `other` allow it and memory suffices."""
+        dtype, terms = np.promote_types(self.dtype, other.dtype), []
+        with suppress(MemoryError):
+            for c, A in algebra._terms(other):
+                if isinstance(A, HSS):
+                    term = A._term(dtype) if self._tree.matches(A._tree) else None
+                else:
+                    term = as_term(A, self._tree)
+                if term is None:
+                    return None
+                terms.append(term.scaled(c))
+            known = (self.hermitian and other.hermitian) or are_adjoints(self, other)
+            return self._sum(terms, dtype, hermitian=known)
+        return None
+
+    def _term(self, dtype: DType) -> Term:
+        return Term(self._blocks(dtype), self.hermitian, self.error, self.products)
+
+    def _sum(self, terms: list[Term], dtype: DType, *, hermitian: bool = False) -> HSS:
+        total = self._term(dtype)
+        for term in terms:
+            total = total.plus(term, dtype)
+        if hermitian and not total.hermitian:
+            total = total.symmetrized(dtype)
+        return self._from_term(total, dtype)
+
+    def _from_term(self, term: Term, dtype: DType) -> HSS:
+        H = HSS(self._tree, term.form, hermitian=term.hermitian, dtype=dtype)
+        H.error, H.products = term.error, term.products
+        return H
+
+    def add_lowrank(self, left: ArrayLike, right: ArrayLike) -> HSS:
+        """H + left @ right, for arrays of shapes (n, r) and (r, n), or for two vectors.
+
+        The result is Hermitian if H is and the product is, up to rounding.
+
+        Examples
+        --------
+        >>> H = olr.hss(olr.identity(400), rng=0).add_lowrank(np.ones(400), np.ones(400))
+        >>> H.ranks, H.hermitian
+        ((1, 1, 1, 1), True)
+        """
+        term, dtype = factors_term(left, right, self._tree)
+        return self._sum([term], np.promote_types(self.dtype, dtype))
+
+    def recompress(
+        self, rtol: float | None = None, *, atol: float = 0, rank: int | None = None
+    ) -> HSS:
+        """The matrix with lower ranks, without a product with the original operator.
+
+        It changes by at most ``max(atol, rtol * ‖H‖₂)``, and `.error` grows by a bound on the
+        change. If `.error` was within that tolerance, it still is. The arguments are as for
+        `olr.hss`, and ToleranceError is raised if `rank` is too low a cap.
+
+        Examples
+        --------
+        >>> H = olr.hss(ops.Toeplitz(1 / (1 + np.arange(2000))), rtol=1e-12, rng=0)
+        >>> loose = H.recompress(1e-4)
+        >>> 2 * max(loose.ranks) < max(H.ranks), loose.error <= 1e-4 * olr.norm(H, rng=0)
+        (True, True)
+        """
+        goal, inherited = Goal.parse(self, rtol, atol, rank), self.error or 0.0
+        allowed = goal.tolerance(max(self._norm() - inherited, 0.0))
+        allowed -= inherited if inherited < allowed else 0.0
+        whole = self._term(self.dtype)
+        D, levels = whole.form
+        rounding = arithmetic.rounding(whole.form, self.dtype, rebased=True)
+        if allowed <= rounding and goal.cap >= max(self.ranks):
+            return copy.copy(self)
+        tolerance = None if goal.fixed else max(allowed - rounding, 0.0)
+        levels, change = truncate(orthonormalize(levels), tolerance, goal.cap)
+        H = self._from_term(whole.changed(Form(D, levels), change + rounding), self.dtype)
+        if change + rounding > allowed:
+            raise ToleranceError(
+                f"recompress changed the matrix by up to {change + rounding:.1e}, where "
+                f"{allowed:.1e} is allowed, because rank={goal.cap} caps the ranks: raise rank, or "
+                "loosen rtol. The exception's .result holds what was reached",
+                H,
+            )
+        return H
+
+    def _norm(self) -> float:
+        """A lower bound on the norm."""
+        start = gaussian(np.random.default_rng(0), self.shape[0], 1, self.dtype)
+        return norm_from_below(self, start, 8)
+
+    # Factoring
 
     def factor(self) -> Factor:
         """Factor the matrix, in time linear in n: by Cholesky if it is definite, or else by ULV.
 
         Returns
         -------
-        The inverse as an operator, with `solve`, `slogdet` and `diagonal`, and with `sqrt` if its
-        `.psd` is True, which tells that this matrix is positive definite.
+        The inverse as an operator, with `solve`, `slogdet` and `diagonal`. Its `.psd` tells whether
+        this matrix is positive definite, and if so it has `sqrt` too.
 
         Raises
         ------
@@ -131,39 +271,27 @@ class HSS(LinearOperator):
 
         Examples
         --------
-        >>> F = olr.hss(olr.diagonal(np.full(500, 2.0)), rng=0).factor()
-        >>> bool(np.allclose(F.solve(np.ones(500)), 0.5))
+        >>> F = olr.hss(olr.diagonal(np.full(501, -2.0)), rng=0).factor()
+        >>> bool(np.allclose(F.solve(np.ones(501)), -0.5))
         True
-        >>> round(float(F.slogdet().logabsdet / np.log(2)), 6)
-        500.0
+        >>> sign, logdet = F.slogdet()
+        >>> float(sign), round(float(logdet / np.log(2)), 6)
+        (-1.0, 501.0)
         """
-        F: Factor | None = None
+        form, F = self._blocks(), None
         if self.hermitian:
             with suppress(NotPositiveDefiniteError):
-                F = self._cholesky()
-        if F is None:
-            F = ulv(self._tree, self._blocks(), self._levels, self.dtype, hermitian=self.hermitian)
-        require_regular(self, F, self._size())
-        return F
+                F = cholesky(self._tree, form, self.dtype)
+        inverse = F or ulv(self._tree, form, self.dtype, hermitian=self.hermitian)
+        blocks = [form.D, *(B for level in form.levels for B in {level.B12, level.B21})]
+        require_regular(inverse, 2 * sum(frobenius(B.data) for B in blocks), self._norm)
+        return inverse
 
     def _cholesky(self) -> CholeskyInverse:
         """The factor of a Hermitian positive definite matrix, or NotPositiveDefiniteError."""
         if not self.hermitian:
             raise NotPositiveDefiniteError("the HSS matrix is not known to be Hermitian")
-        return cholesky(self._tree, self._blocks(), self._levels, self.dtype)
-
-    def _blocks(self) -> Stack:
-        """The diagonal blocks with the shift, in double precision."""
-        if not self._mu:
-            return self._D.astype(double(self.dtype))
-        data = self._D.data.astype(double(self.dtype))
-        data[self._D.diagonal_places()] += self._mu
-        return self._D.holding(data)
-
-    def _size(self) -> float:
-        """A cheap bound on the norm."""
-        blocks = [self._D, *(B for level in self._levels for B in level[2:])]
-        return abs(self._mu) + sum(frobenius(B.data) for B in blocks)
+        return cholesky(self._tree, self._blocks(), self.dtype)
 
     def __repr__(self) -> str:
         error = "not checked" if self.error is None else f"<= {self.error:.2e}"
@@ -172,12 +300,13 @@ class HSS(LinearOperator):
             f"error {error}, {self.products} products, {format_bytes(self.nbytes)}",
             f"{'level':>5} {'nodes':>8} {'rows':>9} {'rank':>5} {'stored':>9}",
         ]
+        D, levels = self._form
         for i, rank in enumerate(self.ranks):
-            stored = sum(map(_nbytes, self._levels[i : i + 1])) + (0 if i else self._D.data.nbytes)
+            stored = sum(map(_nbytes, levels[i : i + 1])) + (0 if i else D.data.nbytes)
             nodes, rows = self._tree.leaves >> i, self._tree.rows(i)[0]
             lines.append(f"{i:>5} {nodes:>8} {rows:>9} {rank:>5} {format_bytes(stored):>9}")
         return "\n".join(lines)
 
 
 def _nbytes(stacks: Iterable[Stack]) -> int:
-    return sum({id(stack): stack.data.nbytes for stack in stacks}.values())
+    return sum(stack.data.nbytes for stack in set(stacks))

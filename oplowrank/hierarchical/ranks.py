@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array
+from oplowrank.core.validation import as_count, as_rtol, as_tolerance
 
 # What one level drops looks like rank to the next, so the threshold has to grow on the way up.
 _GROWTH = 1.65
@@ -17,6 +19,34 @@ _AT_LEAVES = 0.003  # the most that the threshold may be there, over the toleran
 _AT_TOP = 0.06  # and at the top, and anywhere
 _WASTE = 1.4  # the storage that one rank for a whole level may take, over what its nodes need
 _RUNG = 0.85  # otherwise, the ratio between one rank that is used and the next
+
+
+class Goal(NamedTuple):
+    """What the caller asks of a compression."""
+
+    rtol: float
+    atol: float
+    cap: int
+    capped: bool  # whether the caller set the cap
+    fixed: bool  # whether the cap is the rank, whatever the error
+
+    @classmethod
+    def parse(cls, A: LinearOperator, rtol: float | None, atol: float, rank: int | None) -> "Goal":
+        n, atol = A.shape[0], as_tolerance(atol, "atol")
+        cap = n if rank is None else as_count(rank, "rank")
+        if cap > n:
+            raise ValueError(f"rank {cap} exceeds the order of the operator, {n}")
+        fixed = rank is not None and rtol is None and atol == 0
+        return cls(as_rtol(rtol, A.dtype), atol, cap, rank is not None, fixed)
+
+    def tolerance(self, norm: float) -> float:
+        return math.inf if self.fixed else max(self.rtol * norm, self.atol)
+
+
+def last_above(spectra: Array, threshold: float) -> Array:
+    """For each row, the rank that keeps all of its values above the threshold."""
+    counts = np.where(spectra > threshold, np.arange(1, spectra.shape[1] + 1), 0)
+    return np.asarray(counts.max(axis=1, initial=0))
 
 
 def share(needed: Array, rows: Array) -> Array:
@@ -86,5 +116,4 @@ class RankRule(NamedTuple):
 
     def ranks(self, spectra: Array, threshold: float) -> Array:
         """The least rank that serves each node. A spectrum has a row for each."""
-        counts = np.where(spectra > threshold, np.arange(1, spectra.shape[1] + 1), 0)
-        return np.asarray(np.minimum(counts.max(axis=1, initial=0), self.cap))
+        return np.asarray(np.minimum(last_above(spectra, threshold), self.cap))

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
+from itertools import compress, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from oplowrank.core.dense import Array
 from oplowrank.core.parallel import CHUNK, spread
+
+T = TypeVar("T")
 
 
 class Stack:
@@ -94,6 +96,10 @@ class Stack:
     def astype(self, dtype: DTypeLike) -> Stack:
         return self if self.data.dtype == dtype else self.holding(self.data.astype(dtype))
 
+    def equals(self, other: Stack) -> bool:
+        pairs = (self.rows, other.rows), (self.cols, other.cols), (self.data, other.data)
+        return self is other or all(np.array_equal(*pair) for pair in pairs)
+
     def diagonal_places(self) -> Array:
         """Where in `data` the diagonals are, if no matrix is taller than wide."""
         within = np.arange(self.rows.sum()) - (self.rows.cumsum() - self.rows).repeat(self.rows)
@@ -161,40 +167,49 @@ def batched(
     """The results of `function` on every node, computed in batches and over threads.
 
     It gets a 3-D array for each stack and an integer for each array of integers, must leave them
-    unchanged, and returns 3-D arrays. It is first tried on empty batches, to learn their shapes.
+    unchanged, and returns 3-D arrays. It may be tried on an empty batch, to learn their shapes.
     `light` is for work that passes over its operands once, which threads pay for only in bulk.
     """
+    stacks, limit = [X for X in operands if isinstance(X, Stack)], (32 if light else 2) * CHUNK
 
     def call(nodes: Array, count: int | None = None) -> Sequence[Array]:
         return function(
             *(X[nodes][:count] if isinstance(X, Stack) else int(X[nodes[0]]) for X in operands)
         )
 
-    def at_once() -> list[Stack]:
-        whole = [X.batch if isinstance(X, Stack) else None for X in operands]
-        if all(batch is not None for batch in whole):
-            return [
-                Stack(X.ravel(), _full(len(X), X.shape[1]), _full(len(X), X.shape[2]))
-                for X in function(*whole)
-            ]
-        groups = _groups(operands)
-        outputs = list(map(call, groups))
-        results = _allocate(groups, outputs)
-        for nodes, arrays in zip(groups, outputs, strict=True):
-            _store(results, nodes, arrays)
-        return results
+    def run(task: Callable[[int], T], count: int, entries: int) -> list[T]:
+        if not count or (light and entries <= limit):
+            return list(map(task, range(count)))
+        size = entries * CHUNK // (limit * count)
+        parts = spread(lambda i: list(map(task, range(count)[i])), count, size)
+        return [result for part in parts for result in part]
 
-    stacks, limit = [X for X in operands if isinstance(X, Stack)], (8 if light else 2) * CHUNK
     total = sum(X.size for X in stacks)
-    if total <= limit or len(stacks[0]) == 1:
-        return at_once() if light else spread(lambda _: at_once(), 1, total // 2)[0]
+    whole = [X.batch if isinstance(X, Stack) else None for X in operands]
+    if total <= limit and all(batch is not None for batch in whole):
+        [arrays] = run(lambda _: function(*whole), 1, total)
+        return [
+            Stack(X.ravel(), _full(len(X), X.shape[1]), _full(len(X), X.shape[2])) for X in arrays
+        ]
 
-    groups, chunks = _groups(operands), []
-    results = _allocate(groups, [call(nodes[:1], 0) for nodes in groups])
-    for nodes in groups:
-        size = len(nodes) * sum(X.matrix(nodes[0]).size for X in stacks)
-        chunks += np.array_split(nodes, min(len(nodes), size // limit + 1))
-    spread(lambda i: _store(results, chunks[i.start], call(chunks[i.start])), len(chunks), CHUNK)
+    # Small groups are done at once. Large ones are cut into an even number of chunks, which go
+    # straight to their place in the results.
+    groups = _groups(operands)
+    sizes = [len(nodes) * sum(X.matrix(nodes[0]).size for X in stacks) for nodes in groups]
+    large = [len(nodes) > 1 and size > limit for nodes, size in zip(groups, sizes, strict=True)]
+    deferred = sum(compress(sizes, large))
+    outputs = run(
+        lambda j: call(groups[j][:1], 0) if large[j] else call(groups[j]),
+        len(groups),
+        total - deferred,
+    )
+    results, chunks = _allocate(groups, outputs), []
+    for j, nodes in enumerate(groups):
+        if large[j]:
+            chunks += np.array_split(nodes, min(len(nodes), 2 + 2 * (sizes[j] // (2 * limit))))
+        else:
+            _store(results, nodes, outputs[j])
+    run(lambda j: _store(results, chunks[j], call(chunks[j])), len(chunks), limit * len(chunks))
     return results
 
 
@@ -216,3 +231,8 @@ def blockwise(
 ) -> Stack:
     """`batched`, for a function with one result."""
     return batched(lambda *arrays: [function(*arrays)], *operands, light=light)[0]
+
+
+def adjoint_times(A: Array, X: Array) -> Array:
+    """Aᴴ X for two batches. It conjugates the vectors, which are usually the smaller."""
+    return np.asarray((A.swapaxes(1, 2) @ X.conj()).conj())

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from oplowrank.core.dense import Array, DType, ct, double, stack_product
+from oplowrank.core.dense import Array, DType, ct, double
 from oplowrank.hierarchical.factor import Factor, SlogdetResult, singular
-from oplowrank.hierarchical.stacks import Stack, batched, blockwise
-from oplowrank.hierarchical.tree import Level, Tree, bases_to_root, exchange, merge, nest
+from oplowrank.hierarchical.form import Form, exchange, merge, nest
+from oplowrank.hierarchical.stacks import Stack, adjoint_times, batched, blockwise
+from oplowrank.hierarchical.tree import Tree
 
 
 class Step(NamedTuple):
@@ -42,14 +43,13 @@ class Link(NamedTuple):
     V: Stack  # the parent's, as in the matrix
 
 
-def ulv(
-    tree: Tree, D: Stack, levels: Sequence[Level], dtype: DType, *, hermitian: bool
-) -> "ULVInverse":
-    """Factor a matrix whose D is in double precision, as the work is. The result has `dtype`.
+def ulv(tree: Tree, form: Form, dtype: DType, *, hermitian: bool) -> "ULVInverse":
+    """Factor a matrix that is given in double precision. The result has `dtype`.
 
     The bases need not be orthonormal.
     """
-    steps, links, bases = [], [], bases_to_root(D, levels)
+    D, levels = form
+    steps, links, bases = [], [], form.bases()
     U, V = bases[0]
     for height in range(len(bases)):
         *step, S, R, kept = batched(_eliminate, D, U, V)
@@ -60,7 +60,7 @@ def ulv(
         if height < len(levels):
             level, (U, V) = levels[height], bases[height + 1]
             B12, B21, *blocks = batched(_couple, *level[2:], *R.siblings(), *kept.siblings())
-            links.append(Link(B12.astype(dtype), B21.astype(dtype), V))
+            links.append(Link(B12.astype(dtype), B21.astype(dtype), V.astype(dtype)))
             D, U, V = merge(S, *blocks), nest(R, U), nest(kept, V)
     return ULVInverse(tree, steps, links, hermitian=hermitian)
 
@@ -68,7 +68,7 @@ def ulv(
 def _eliminate(D: Array, U: Array, V: Array) -> tuple[Array, ...]:
     """Q, L, C, Z and P, and then S, R and V̂, for a batch of nodes."""
     m, k = D.shape[1], min(U.shape[1:])
-    Q, R = np.linalg.qr(U.astype(D.dtype, copy=False), mode="complete")
+    Q, R = np.linalg.qr(U, mode="complete")
     D = ct(Q) @ D
     P, triangle = np.linalg.qr(ct(D[:, k:]), mode="complete")
     P = np.roll(P, k, axis=2)
@@ -109,20 +109,20 @@ def _substitute(T: Array, B: Array, *, lower: bool) -> Array:
 
 def _reduce(Q: Array, L: Array, C: Array, Z: Array, b: Array, s: Array) -> tuple[Array, ...]:
     """The right-hand side of the kept rows, what the node sends so far, and its unknowns z."""
-    b, k = stack_product(Q, b, adjoint=True), C.shape[1]
+    b, k = adjoint_times(Q, b), C.shape[1]
     z = _substitute(L, b[:, k:], lower=True)
-    return b[:, :k] - C @ z, s + stack_product(Z, z, adjoint=True), z
+    return b[:, :k] - C @ z, s + adjoint_times(Z, z), z
 
 
 def _reduce_adjoint(Q: Array, L: Array, C: Array, Z: Array, b: Array, s: Array, z: Array) -> Array:
-    z = z + Z @ s - stack_product(C, b, adjoint=True)
+    z = z + Z @ s - adjoint_times(C, b)
     z = _substitute(L.swapaxes(1, 2), z.conj(), lower=False).conj()
     return np.asarray(Q @ np.concatenate([b, z], axis=1))
 
 
 def _send(B12: Array, B21: Array, V: Array, b: Array, s: Array) -> tuple[Array, Array]:
     """The b and s of the parents, from those of their children."""
-    return b - exchange(B12, B21, s), stack_product(V, s, adjoint=True)
+    return b - exchange(B12, B21, s), adjoint_times(V, s)
 
 
 def _send_adjoint(B12: Array, B21: Array, V: Array, b: Array, s: Array) -> Array:
@@ -134,7 +134,7 @@ def _expand(P: Array, x: Array, z: Array) -> Array:
 
 
 def _expand_adjoint(P: Array, x: Array, k: int) -> tuple[Array, Array]:
-    x = stack_product(P, x, adjoint=True)
+    x = adjoint_times(P, x)
     return x[:, :k], x[:, k:]
 
 

@@ -103,3 +103,17 @@ def test_sparse_blocks_and_contradictory_flags():
     check_operator(ops.Kernel(lambda X, Y: sp.csr_array(exponential(X, Y)), x), exponential(x, x))
     with pytest.raises(ValueError, match="implies"):
         ops.Kernel(exponential, x, psd=True, hermitian=False)
+
+
+def test_a_kernel_may_reuse_its_buffer():
+    buffer, x = np.empty(400**2), np.arange(800.0)
+
+    def kernel(X, Y):
+        block = buffer[: len(X) * len(Y)].reshape(len(X), len(Y))
+        block[:] = exponential(X, Y) + np.outer(X == 1, Y == 700)
+        return block
+
+    with pytest.raises(ValueError, match="hermitian=False"):
+        ops.Kernel(kernel, x) @ x
+    M = exponential(x, x) + np.outer(x == 1, x == 700)
+    check_operator(ops.Kernel(kernel, x, hermitian=False), M)

@@ -1,0 +1,164 @@
+"""Compression from products: sample, build, check, and tighten until the check passes."""
+
+import math
+
+import numpy as np
+
+from oplowrank.core.adapters import counted
+from oplowrank.core.audit import audit, describe_mismatch
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, eps, frobenius
+from oplowrank.core.errors import ToleranceError
+from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
+from oplowrank.hierarchical.levels import build
+from oplowrank.hierarchical.matrix import HSS
+from oplowrank.hierarchical.ranks import Goal, RankRule, oversampling
+from oplowrank.hierarchical.sampling import Sampler
+from oplowrank.hierarchical.tree import Tree
+from oplowrank.hierarchical.verdict import ATTEMPTS, ROUNDING, logger, missed
+
+_NORM_PRODUCTS = 4
+_SURVEY_PRODUCTS = _NORM_PRODUCTS + 2
+_CHECK_PRODUCTS = 24
+
+
+def from_products(
+    A: LinearOperator,
+    tree: Tree,
+    goal: Goal,
+    *,
+    certify: bool,
+    budget: int | None,
+    rng: np.random.Generator,
+) -> HSS:
+    n = tree.n
+    reserve = _CHECK_PRODUCTS if certify else 0
+    if budget is None:
+        samples = max(min(max(2**26 // n, 512), 2048), 2 * tree.leaf_rows)
+        samples = max(samples, 4 * goal.cap + 64) if goal.capped else samples
+        budget = (1 if A.hermitian else 2) * samples + _SURVEY_PRODUCTS + reserve
+    sampler = Sampler(counted(A), tree, rng, budget, reserve)
+
+    rule = RankRule(tree.depth, goal.cap, None if goal.fixed else 0.0)
+    _draw_first_samples(sampler, rule)
+    job = _Compression(sampler, rule, goal)
+    return job.certified() if certify else job.unchecked()
+
+
+def _draw_first_samples(sampler: Sampler, rule: RankRule) -> None:
+    m, n = sampler.tree.leaf_rows, sampler.tree.n
+    least = min(sampler.sides * (m + oversampling(m)), n) + _SURVEY_PRODUCTS + sampler.reserve
+    if sampler.budget < least:
+        raise ToleranceError(
+            f"max_products={sampler.budget} is too small a budget to start: leaves of {m} rows "
+            f"take at least {least} products. Raise max_products, or lower leaf_size"
+        )
+    sampler.reserve += _SURVEY_PRODUCTS
+    sampler.grow(m + rule.first_guess(m) + oversampling(m))
+    sampler.reserve -= _SURVEY_PRODUCTS
+
+
+def _noise_floor(tree: Tree, noise: Array, Y: Array) -> float:
+    """The largest singular value that noise, or the rounding of Y, gives a leaf's samples."""
+
+    def loudest(X: Array) -> float:
+        squares, rows = (np.abs(tree.to_tree(X)) ** 2).mean(axis=1), tree.rows()
+        return math.sqrt(np.bincount(np.arange(len(rows)).repeat(rows), squares).max() / rows[0])
+
+    return max(3 * loudest(noise[:, None]), 2 * eps(Y.dtype) * loudest(Y))
+
+
+class _Compression:
+    """One call of `hss`, from its first samples on."""
+
+    def __init__(self, sampler: Sampler, rule: RankRule, goal: Goal) -> None:
+        A, tree = sampler.A, sampler.tree
+        sides = sampler.first(16)
+        Omega, Y = sides[0]
+        scaled = (Y / sampler.scale).astype(A.dtype, copy=False)
+        self.norm = norm_from_below(sampler.source.H, scaled[:, :1], _NORM_PRODUCTS)
+        self.tolerance = goal.tolerance(self.norm)
+        spare = sampler.budget - A.products - 2 - sampler.reserve // 2
+        found = audit(
+            A, Omega, Y, sampler.rng, adjoint=sides[-1], spare=spare, negligible=goal.atol
+        )
+        if fault := describe_mismatch(A, found, allowed=min(self.tolerance / 4, 1e-3 * found.size)):
+            raise ValueError(fault)
+
+        self.sampler, self.mismatch = sampler, found.mismatch
+        noise = frobenius(found.noise)
+        self.noise = noise if noise > 30 * eps(A.dtype) * found.size else 0.0  # beyond rounding
+        self.unresolved = ROUNDING * eps(A.dtype) * self.norm + 2 * found.mismatch
+        # A copy that was read entry by entry from an exact operator can stand in for it.
+        self.exact_copy = sampler.source is not A and noise <= 8 * eps(A.dtype) * found.size
+
+        if not goal.fixed:
+            floor = _noise_floor(tree, found.noise / sampler.scale, scaled)
+            rule = rule._replace(tolerance=self.tolerance / sampler.scale, noise=floor)
+        self.rule = rule
+
+    def unchecked(self) -> HSS:
+        H = build(self.sampler, self.rule)
+        H.products = self.sampler.A.products
+        floor = max(self.unresolved, self.rule.noise * self.sampler.scale)
+        if self.sampler.starved or self.tolerance < floor:
+            raise ToleranceError(f"the tolerance is out of reach, because {self._cause(H)}", H)
+        return H
+
+    def certified(self) -> HSS:
+        sampler, best, least = self.sampler, None, math.inf
+        for _ in range(ATTEMPTS):
+            H = build(sampler, self.rule)
+            H.error = error = self._check(H)
+            logger.debug("ranks %s: error <= %.2e of %.2e", H.ranks, error, self.tolerance)
+            progress = error < least / 1.5
+            if best is None or error < least:
+                best, least = H, error
+            if (
+                error <= self.tolerance
+                or not progress
+                or sampler.shortage
+                or (self.rule.limited_by_noise() and error > 50 * self.tolerance)
+                or sampler.budget - sampler.A.products < _CHECK_PRODUCTS
+            ):
+                break
+            self.rule = self.rule.tightened(max(0.4 * self.tolerance / error, 1e-3))
+            sampler.grow(sampler.width * 7 // 5)  # all samples so far are used again
+
+        assert best is not None
+        best.products = sampler.A.products
+        if least > self.tolerance or (self.rule.tolerance is None and sampler.starved):
+            raise missed(best, least, self.tolerance, self.norm, self._cause(best))
+        return best
+
+    def _check(self, H: HSS) -> float:
+        sampler = self.sampler
+        A = sampler.source if self.exact_copy else sampler.A
+        allowed = self.tolerance - self.unresolved
+        bound = norm_from_above(
+            A - H,
+            sampler.rng,
+            goal=max(allowed - self.noise, allowed / 2),
+            failure=FAILURE / ATTEMPTS,
+            max_products=math.inf if self.exact_copy else sampler.budget - sampler.A.products,
+        )
+        # An inexact solver can hide some of the error from the check, about as much as its noise.
+        return bound + min(self.noise, bound) + self.unresolved
+
+    def _cause(self, H: HSS) -> str:
+        sampler, dtype = self.sampler, H.dtype
+        if sampler.shortage:
+            return (
+                f"{sampler.shortage}, or loosen rtol. If the ranks do not level off, the operator "
+                "has no HSS structure in this ordering: pass points=, or reorder it as A[p, p] so "
+                "that rows that interact strongly are close in index"
+            )
+        if max(H.ranks) == self.rule.cap < H.shape[0]:
+            return f"rank={self.rule.cap} caps the ranks: raise rank, or loosen rtol"
+        if self.mismatch > self.tolerance / 8:
+            return "the adjoint's products do not quite match the operator's: loosen rtol"
+        if self.noise:
+            return "the products are noisy: tighten the operator's inner solver, or loosen rtol"
+        if sampler.budget - sampler.A.products < _CHECK_PRODUCTS:
+            return f"the budget of {sampler.budget} products is spent: raise max_products"
+        return f"of rounding and noise in the {dtype} products: loosen rtol"

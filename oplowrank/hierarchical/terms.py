@@ -1,0 +1,83 @@
+"""The terms of a sum that stays HSS: which operators can be one, and how their errors add up."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from oplowrank.core.algebra import Product
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, DType, ct, double
+from oplowrank.core.validation import as_finite
+from oplowrank.core.views import Adjoint
+from oplowrank.hierarchical import arithmetic
+from oplowrank.hierarchical.form import Form
+from oplowrank.hierarchical.tree import Tree
+
+
+class Term(NamedTuple):
+    """An operator in the form of an HSS matrix, with the attributes that a sum inherits."""
+
+    form: Form
+    hermitian: bool
+    error: float | None
+    products: int = 0
+
+    def changed(self, form: Form, by: float) -> "Term":
+        return self._replace(form=form, error=None if self.error is None else self.error + by)
+
+    def scaled(self, c: complex) -> "Term":
+        error = None if self.error is None else abs(c) * self.error
+        return Term(self.form.scaled(c), self.hermitian and not c.imag, error, self.products)
+
+    def plus(self, other: "Term", dtype: DType) -> "Term":
+        error = None if self.error is None or other.error is None else self.error + other.error
+        hermitian, products = self.hermitian and other.hermitian, self.products + other.products
+        total = arithmetic.add(self.form, other.form.astype(double(dtype)), dtype)
+        return Term(self.form, hermitian, error, products).changed(*total)
+
+    def symmetrized(self, dtype: DType) -> "Term":
+        """The Hermitian part, which is no farther from a Hermitian operator."""
+        return self._replace(hermitian=True).changed(*arithmetic.symmetrize(self.form, dtype))
+
+
+def factors_term(left: ArrayLike, right: ArrayLike, tree: Tree) -> tuple[Term, DType]:
+    """The product of two factors that a caller gives, and its type."""
+    X, Y = as_finite(left, "left"), as_finite(right, "right")
+    L, R = (X[:, None], Y[None]) if X.ndim == Y.ndim == 1 else (X, Y)
+    if L.ndim != 2 or len(L) != tree.n or R.shape != L.shape[::-1]:
+        raise ValueError(
+            f"left and right must have shapes ({tree.n}, r) and (r, {tree.n}), "
+            f"not {X.shape} and {Y.shape}"
+        )
+    return Term(*arithmetic.from_factors(tree, L, R, False)), np.result_type(L, R)
+
+
+def as_term(A: LinearOperator, tree: Tree) -> Term | None:
+    """A diagonal or low-rank operator on the tree, without any product. None for any other."""
+    if factors := _factors(A):
+        form, hermitian, rounding = arithmetic.from_factors(tree, *factors, A.hermitian)
+        origin = A._A if isinstance(A, Adjoint) else A  # a compression, if it has these
+        error, products = getattr(origin, "error", 0.0), getattr(origin, "products", 0)
+        return Term(form, hermitian, None if error is None else error + rounding, products)
+    M = A.stored()
+    if sp.issparse(M) and M.count_nonzero() == np.count_nonzero(d := M.diagonal()):
+        return Term(arithmetic.from_diagonal(tree, d), not d.imag.any(), 0.0)
+    return None
+
+
+def _factors(A: LinearOperator) -> tuple[Array, Array] | None:
+    """Those of a low-rank result, or of a product of thin matrices that offer their entries."""
+    if hasattr(A, "_factors"):
+        left, right = A._factors()
+        return left, right
+    if isinstance(A, Adjoint) and (factors := _factors(A._A)):
+        return ct(factors[1]), ct(factors[0])
+    parts = A._parts if isinstance(A, Product) else ()
+    thin = len(parts) > 1 and all(2 * part.shape[0] <= A.shape[0] for part in parts[1:])
+    if thin and all(part._has_entries for part in parts):
+        left, *rest = (part.entries(slice(None), slice(None)) for part in parts)
+        return left, functools.reduce(np.matmul, rest)
+    return None
