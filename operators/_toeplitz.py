@@ -154,6 +154,31 @@ class Toeplitz(_Convolution):
         column = _vector(c, "c")
         super().__init__(column, column.conj() if r is None else _vector(r, "r"))
 
+    def factor(self) -> Any:
+        """Factor a square matrix in O(n log² n) time. It need not be definite, nor Hermitian.
+
+        Returns
+        -------
+        The inverse as an operator, with `solve` and `slogdet`. Its solutions are refined against
+        this matrix until they are backward stable.
+
+        Raises
+        ------
+        SingularError
+            If the matrix is singular in double precision, in which the work is done.
+
+        Examples
+        --------
+        >>> F = ops.Toeplitz([0, 1]).factor()
+        >>> F.solve([3, 4]).round(12), float(F.slogdet().sign)
+        (array([4., 3.]), -1.0)
+        """
+        from operators._toeplitz_inverse import ToeplitzInverse  # which is made of this class
+
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"factor() needs a square matrix, not one of shape {self.shape}")
+        return ToeplitzInverse(self)
+
 
 class Circulant(_Convolution):
     """The matrix of `scipy.linalg.circulant`, with first column `c`."""
