@@ -1,36 +1,68 @@
-"""The inverse of an HSS approximation, kept positive definite."""
+"""The inverse of an HSS approximation, kept positive definite if the operator is."""
 
 import logging
 from typing import Any
 
 import numpy as np
 
-from oplowrank.core.adapters import aslinearoperator
+from oplowrank.core.adapters import counted
 from oplowrank.core.base import LinearOperator, require_adjoint, require_square
-from oplowrank.core.dense import Array, Seed, eps
-from oplowrank.core.errors import NotPositiveDefiniteError
-from oplowrank.core.norms import norm
+from oplowrank.core.dense import Array, Seed, eps, gaussian
+from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
+from oplowrank.core.norms import norm, norm_from_below
+from oplowrank.core.validation import as_count, as_rtol, as_tolerance
 from oplowrank.hierarchical import compress
-from oplowrank.hierarchical.cholesky import CholeskyInverse
 from oplowrank.hierarchical.matrix import HSS
+from oplowrank.preconditioners._scaling import Scaling, if_uneven
 
 logger = logging.getLogger(__name__)
 
 
 class HSSPreconditioner(LinearOperator):
-    """(H + `regularization` I)⁻¹, for a compression H of the operator."""
+    """R (H + `regularization` I)⁻¹ L, for a compression H of L A R. `scaling` is (L, R) or None."""
 
     _trusted = True
 
-    def __init__(self, H: HSS, inverse: CholeskyInverse, regularization: float) -> None:
-        super().__init__(H.dtype, H.shape, psd=True)
-        self._inverse = inverse
-        self.regularization = regularization
+    def __init__(
+        self, H: HSS, scaling: Scaling | None, definite: bool, rng: np.random.Generator
+    ) -> None:
+        inverse, self.regularization = _invert(H, definite, rng)
+        super().__init__(H.dtype, H.shape, hermitian=H.hermitian, psd=inverse.psd)
+        self.scaling = scaling
+        self._inverse = inverse if scaling is None else Scaling(*scaling[::-1]).of(inverse)
         self.error, self.products, self.ranks = H.error, H.products, H.ranks
-        self.nbytes = inverse.nbytes
+        self.nbytes = inverse.nbytes + sum(d.nbytes for d in scaling or ())
 
     def _matmat(self, X: Array) -> Array:
-        return self._inverse._matmat(X)
+        return self._inverse._apply(X)
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self._inverse._apply(X, adjoint=True)
+
+
+def _invert(H: HSS, definite: bool, rng: np.random.Generator) -> tuple[Any, float]:
+    """The factor of H, shifted only if it has none, and the shift."""
+    factor = HSS._cholesky if definite else HSS.factor
+    try:
+        return factor(H), 0.0
+    except (NotPositiveDefiniteError, SingularError):
+        assert H.error is not None
+        # The second term outweighs the rounding in the factorization, even if A is singular.
+        mu = H.error + 16 * eps(H.dtype) * norm(H, rtol=0.5, rng=rng)
+    logger.debug("the compression is indefinite or singular: shifting it by %.2e", mu)
+    try:
+        return factor(H.shift(mu)), mu
+    except (NotPositiveDefiniteError, SingularError):
+        shifted = f"even when shifted by the whole compression error, {mu:.1e}"
+        if not definite:
+            raise SingularError(
+                f"the compression of the operator A is singular, {shifted}. Add to its diagonal "
+                "with A.shift(mu)"
+            ) from None
+        raise NotPositiveDefiniteError(
+            f"the operator A is not positive definite: its compression is not, {shifted}. Check "
+            "its sign, add to it with A.shift(mu), or pass definite=False and use GMRES"
+        ) from None
 
 
 def hss(
@@ -41,22 +73,35 @@ def hss(
     rank: int | None = None,
     leaf_size: int | None = None,
     max_products: int | None = None,
+    definite: bool | None = None,
+    equilibrate: bool = True,
     rng: Seed = None,
 ) -> HSSPreconditioner:
-    """A preconditioner for a Hermitian positive definite operator, itself always definite.
+    """The inverse of a compression of A to HSS form, as a preconditioner.
 
     It compresses A to H with `olr.hss`, whose arguments it takes, and factors H. A loose H can be
     indefinite. Only then is it shifted, by its certified error, which makes it definite if A is.
 
+    Parameters
+    ----------
+    definite : bool, optional
+        Whether the result must be positive definite, as CG needs. By default it must if A is
+        Hermitian. Otherwise it is for GMRES, and H is shifted only if it is singular.
+    equilibrate : bool
+        Whether to bring rows and columns to one size first, if they differ over a thousandfold, so
+        that the small ones are not lost under the tolerance. Without entries or a stored matrix,
+        looking takes 4 products a side, and doing it about 20 more.
+
     Returns
     -------
-    An operator with `.regularization` (the shift, usually 0), `.nbytes`, and the `.error`,
-    `.products` and `.ranks` of H.
+    An operator with `.regularization` (the shift, usually 0), `.scaling` (the diagonals put to the
+    left and right of A, or None), `.products`, `.nbytes`, and the `.error` and `.ranks` of H. The
+    scaling is at least 1, so `.error` is a bound in the units of A as well.
 
     Raises
     ------
     NotPositiveDefiniteError
-        If the compression proves that A has a negative eigenvalue, or that A is zero.
+        If the result must be definite, and the compression proves that A is not, or is zero.
 
     Examples
     --------
@@ -65,34 +110,40 @@ def hss(
     >>> olr.cg(A, np.ones(3000), M=M).iterations <= 3
     True
     """
-    op, generator = aslinearoperator(A), np.random.default_rng(rng)
-    require_square(op, "preconditioners.hss")
+    op, generator = counted(A), np.random.default_rng(rng)
+    n = require_square(op, "preconditioners.hss")
     require_adjoint(op)
-    if not op.hermitian:
+    if definite and not op.hermitian:
         raise NotPositiveDefiniteError(
-            "preconditioners.hss needs a Hermitian positive definite operator, and this one is not "
+            "definite=True needs a Hermitian positive definite operator, and this one is not "
             "known to be Hermitian. If it is, pass olr.aslinearoperator(A, hermitian=True)"
         )
-    H = compress.hss(
-        op,
-        rtol=rtol,
-        atol=atol,
-        rank=rank,
-        leaf_size=leaf_size,
-        max_products=max_products,
-        rng=generator,
-    )
-    try:
-        return HSSPreconditioner(H, H._cholesky(), 0.0)
-    except NotPositiveDefiniteError:
-        assert H.error is not None
-        # The second term outweighs the rounding in the factorization, even if A is singular.
-        mu = H.error + 16 * eps(H.dtype) * norm(H, rtol=0.5, rng=generator)
-    logger.debug("the compression is indefinite: shifting it by %.2e", mu)
-    try:
-        return HSSPreconditioner(H, H.shift(mu)._cholesky(), mu)
-    except NotPositiveDefiniteError:
-        raise NotPositiveDefiniteError(
-            "the operator A is not positive definite: its compression is not, even when shifted by "
-            f"the whole compression error, {mu:.1e}. Check its sign, or add to it with A.shift(mu)"
-        ) from None
+    relative, atol = as_rtol(rtol, op.dtype), as_tolerance(atol, "atol")
+    budget = np.inf if max_products is None else as_count(max_products, "max_products")
+
+    def build(scaling: Scaling | None, rtol: float | None, atol: float) -> HSSPreconditioner:
+        H = compress.hss(
+            op if scaling is None else scaling.of(op),
+            rtol=rtol,
+            atol=atol,
+            rank=rank,
+            leaf_size=leaf_size,
+            max_products=None if max_products is None else max_products - op.products,
+            rng=generator,
+        )
+        H.products = op.products
+        return HSSPreconditioner(H, scaling, op.hermitian and definite is not False, generator)
+
+    scaling = if_uneven(op, generator, budget / 8) if equilibrate and n else None
+    if scaling is not None:
+        tolerances = rtol, atol
+        if op.hermitian and (rank is None or rtol is not None):  # relative to A, not to L A R
+            size = norm_from_below(op, gaussian(generator, n, 1, op.dtype), int(min(4, budget)))
+            tolerances = 0, max(atol, relative * size)
+        try:
+            return build(scaling, *tolerances)
+        except ToleranceError as error:
+            if op.products > budget / 2:
+                raise
+            logger.debug("compressing unscaled, as the small rows may be noise: %s", error)
+    return build(None, rtol, atol)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.blocks import Diagonal
-from oplowrank.core.dense import Array, binary_scale, gaussian
+from oplowrank.core.dense import Array, DType, binary_scale, gaussian
 from oplowrank.preconditioners._jacobi import read_diagonal
 
 PROBES = 4  # of each side, in each pass
@@ -26,6 +26,10 @@ class Scaling(NamedTuple):
         R = L if self.right is self.left else Diagonal(self.right.astype(L.dtype))
         scaled: LinearOperator = L @ A @ R
         return scaled
+
+    def diagonal(self, dtype: DType) -> LinearOperator:
+        """R L, which as a preconditioner does what scaling does."""
+        return Diagonal((self.left * self.right).astype(np.finfo(dtype).dtype))
 
     def spread(self) -> float:
         return math.prod(float(d.max()) / float(d.min()) for d in self)

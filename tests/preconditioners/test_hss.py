@@ -38,7 +38,7 @@ def test_the_operator_is_blamed_when_it_is_at_fault():
     with pytest.raises(olr.NotPositiveDefiniteError, match="operator A is not positive definite"):
         olr.preconditioners.hss(fgn(300) - np.eye(300), rng=0)
     with pytest.raises(olr.NotPositiveDefiniteError, match="hermitian=True"):
-        olr.preconditioners.hss(cauchy(300), rng=0)
+        olr.preconditioners.hss(cauchy(300), definite=True, rng=0)
 
 
 @pytest.mark.parametrize("name", ["bcsstk03.mtx", "494_bus.mtx", "nos2.mtx", "mhd1280b.mtx"])
