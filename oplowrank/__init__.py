@@ -28,8 +28,12 @@ from oplowrank.lowrank.factorizations import (
 )
 from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.streaming import StreamingSketch
+from oplowrank.solvers.accelerated import accelerated_cg
 from oplowrank.solvers.cg import cg
+from oplowrank.solvers.lstsq import lstsq
+from oplowrank.solvers.normal import cgne, cgnr
 from oplowrank.solvers.solution import Solution
+from oplowrank.solvers.solve import solve
 
 __version__ = "0.1.0"
 
@@ -44,9 +48,12 @@ __all__ = [
     "Solution",
     "StreamingSketch",
     "ToleranceError",
+    "accelerated_cg",
     "aslinearoperator",
     "block",
     "cg",
+    "cgne",
+    "cgnr",
     "check_adjoint",
     "counted",
     "cur",
@@ -58,6 +65,7 @@ __all__ = [
     "identity",
     "interpolative",
     "kron",
+    "lstsq",
     "lu",
     "norm",
     "nystrom",
@@ -65,6 +73,7 @@ __all__ = [
     "qr",
     "range_finder",
     "sketches",
+    "solve",
     "svd",
     "testing",
 ]

@@ -14,7 +14,7 @@ from oplowrank.core.norms import norm_from_below
 from oplowrank.core.views import Alias
 from oplowrank.solvers.block_recurrence import BlockRecurrence
 from oplowrank.solvers.recurrence import Recurrence
-from oplowrank.solvers.system import SHIFT, Method, Report
+from oplowrank.solvers.system import PATIENCE, SHIFT, Method, Report
 
 _WIDTH = 64  # columns that share a search space: its upkeep for each grows with their number
 
@@ -24,7 +24,9 @@ class ConjugateGradients(Method):
 
     name = "CG"
 
-    def __init__(self, A: LinearOperator, M: LinearOperator | None = None) -> None:
+    def __init__(
+        self, A: LinearOperator, M: LinearOperator | None = None, *, inspect: bool = True
+    ) -> None:
         self.A, self.M = A, M
         self.width = _WIDTH
         self.groups: list[Recurrence | BlockRecurrence] = []
@@ -32,9 +34,9 @@ class ConjugateGradients(Method):
         self.scale_of_M = 1.0
         self.singular = False
         self._spectrum = math.inf, 0.0  # as earlier rounds saw it
-        self._inspector = _Inspector(A)
+        self._inspector = _Inspector(A) if inspect else None
 
-    def run(self, R: Array, targets: Array, report: Report) -> Array:
+    def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
         self._spectrum, self._dtype = self.spectrum(), R.dtype
         edges = np.linspace(0, len(targets), math.ceil(len(targets) / self.width) + 1).astype(int)
         self.groups = [
@@ -59,11 +61,12 @@ class ConjugateGradients(Method):
             blocks = blocks if self.M is None else _together(self._precondition, blocks)
             blocks = [group.direction(Z) for group, Z in zip(groups, blocks, strict=True)]
             P, products = blocks[0], _together(self.A._apply, blocks)
-        self._inspector.compare(P, products[0], self.steps)
+        if self._inspector:
+            self._inspector.compare(P, products[0], self.steps)
         self.steps += 1
         for group, Q in zip(groups, products, strict=True):
             group.advance(Q)
-            if group.flat:
+            if group.flat and self._inspector:
                 self._inspector.examine(*group.flat, self.steps)
 
     def _precondition(self, W: Array) -> Array:
@@ -78,18 +81,24 @@ class ConjugateGradients(Method):
     def correction(self) -> Array:
         return np.hstack([group.D for group in self.groups])
 
-    def hopeless(self, improved: Array) -> Array:
+    def setbacks(self, improved: Array) -> Array:
         broken = np.concatenate([np.full(len(g.ratios), g.broken) for g in self.groups])
         alone = len(self.groups) == len(broken)
         if broken.any() or not improved.any():
             self.width = 1  # rounding has defeated the shared space, and may spare single columns
         self.singular |= alone and bool(broken.any())
-        return broken & alone
+        return np.where(broken & alone, PATIENCE, ~improved)
+
+    @property
+    def indefinite(self) -> bool:
+        """Whether it raised because of A, and not of M."""
+        return any(group.flat for group in self.groups)
 
     def spectrum(self) -> tuple[float, float]:
-        """Estimates from within of the ends of the spectrum of M A / `scale_of_M`."""
-        least, largest = zip(self._spectrum, *(g.extremes() for g in self.groups), strict=True)
-        return min(least), max(largest)
+        """Estimates from within of the ends of the spectrum of M A."""
+        seen = (self.scale_of_M * np.array(group.extremes()) for group in self.groups)
+        least, largest = zip(self._spectrum, *seen, strict=True)
+        return float(min(least)), float(max(largest))
 
     def condition(self) -> float | None:
         least, largest = self.spectrum()

@@ -25,15 +25,37 @@ def _dot(x: Array, y: Array) -> float:
     return float(np.vdot(x, y).real)
 
 
-class Recurrence:
+class Coefficients:
+    """The rᴴ M r and the step lengths of one column, which make up a Lanczos matrix."""
+
+    def __init__(self) -> None:
+        self.rhos: list[float] = []
+        self.alphas: list[float] = []
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the largest eigenvalue of the Lanczos matrix, which M A's enclose."""
+        steps = len(self.alphas)
+        if not steps:
+            return math.inf, 0.0
+        unit = min(self.alphas)
+        d, rho = unit / np.array(self.alphas), np.array(self.rhos[:steps])
+        beta = rho[1:] / rho[:-1]
+        diagonal, beside = d + np.append(0, beta * d[:-1]), np.sqrt(beta) * d[:-1]
+        least, largest = (
+            float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))[0])
+            for i in (0, steps - 1)
+        )
+        return max(least, eps(d.dtype) * largest) / unit, largest / unit
+
+
+class Recurrence(Coefficients):
     """A D = R for one column. The caller multiplies: `direction` takes M W, and `advance` A P."""
 
     def __init__(self, R: Array, targets: Array) -> None:
+        super().__init__()
         self.W, self.D, self.P = R.copy(), np.zeros_like(R), np.zeros_like(R)
         self.start = self.squares = _dot(R, R)
         self.target, self.ceiling = float(targets[0]), 1 / eps(R.dtype)
-        self.rhos: list[float] = []
-        self.alphas: list[float] = []
         self.ratios = (1.0,)
         self.finished = self.broken = False
         self.flat: tuple[Array, Array] | None = None  # p and A p, if pᴴ A p <= 0
@@ -65,18 +87,3 @@ class Recurrence:
         self.ratios = (ratio,)
         self.broken = not ratio < self.ceiling  # so cond A > 1 / eps²
         self.finished = self.broken or ratio <= self.target
-
-    def extremes(self) -> tuple[float, float]:
-        """The least and the largest eigenvalue of the Lanczos matrix, which M A's enclose."""
-        steps = len(self.alphas)
-        if not steps:
-            return math.inf, 0.0
-        unit = min(self.alphas)
-        d, rho = unit / np.array(self.alphas), np.array(self.rhos[:steps])
-        beta = rho[1:] / rho[:-1]
-        diagonal, beside = d + np.append(0, beta * d[:-1]), np.sqrt(beta) * d[:-1]
-        least, largest = (
-            float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))[0])
-            for i in (0, steps - 1)
-        )
-        return max(least, eps(d.dtype) * largest) / unit, largest / unit

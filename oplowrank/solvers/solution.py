@@ -32,6 +32,10 @@ class Solution:
     condition : float or None
         An estimate of the condition number, where the method gives one. From CG it is that of M A,
         taken from the coefficients, and approaches it from below.
+    rank : int or None
+        From `lstsq`: the rank that A was taken to have.
+    backward_error : float, ndarray or None
+        From `lstsq`: an estimate of the least relative change to A that makes x a minimizer.
     """
 
     x: Array = field(repr=False)
@@ -43,3 +47,5 @@ class Solution:
     method: str = ""
     preconditioner: Any = field(default=None, repr=False)
     condition: float | None = None
+    rank: int | None = None
+    backward_error: Any = None

@@ -17,7 +17,7 @@ from oplowrank.core.errors import ConvergenceError
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
 from oplowrank.solvers.solution import Solution
 
-_PATIENCE = 3  # rounds in a row that may fail to improve the true residual
+PATIENCE = 3  # rounds in a row that may fail to improve the true residual
 SHIFT = "add a noise term to the diagonal with A.shift(mu)"
 
 # Takes each residual's estimated norm over its first, and answers whether to go on.
@@ -27,15 +27,18 @@ Report: TypeAlias = Callable[[ArrayLike], bool]
 class Method:
     """An iteration for A D = R, from D = 0."""
 
-    name: str
+    name = "The solver"
 
-    def run(self, R: Array, targets: Array, report: Report) -> Array:
-        """Reduce the residuals by the factors `targets`, and `report` after each iteration."""
+    def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
+        """Reduce the residuals by the factors `targets`, and `report` after each iteration.
+
+        The report says to stop after `limit` of them, if not before. R may be overwritten.
+        """
         raise NotImplementedError
 
-    def hopeless(self, improved: Array) -> Array:
-        """The columns of the last round to give up on at once, knowing which of them `improved`."""
-        return np.zeros_like(improved)
+    def setbacks(self, improved: Array) -> Array:
+        """What the last round counts against each column's PATIENCE, knowing which `improved`."""
+        return np.where(improved, 0, 1)
 
     def condition(self) -> float | None:
         """An estimate of the condition number of what was iterated on."""
@@ -114,14 +117,15 @@ class System:
 
         self.X, self.R = np.zeros_like(self.B), self.B.astype(double(dtype))
         self.residual = np.where(size > 0, 1.0, 0.0)  # relative
-        if X0 is not None:
-            self._start_from(np.broadcast_to(X0, B.shape))
-        self.best = self.residual.copy()
-        self.failures = np.zeros(len(size), int)
         self.iterations = 0
         self._history = [self.residual[None].copy()]  # some rows for each finished round
         self._reports: list[Any] = []  # of the round under way
         self._round = np.arange(0), np.ones(0)  # its columns, and their scales
+        if X0 is not None:
+            self._start_from(np.broadcast_to(X0, B.shape))
+        self.best = self.residual.copy()
+        self.failures = np.zeros(len(size), int)
+        self.only_rounding = False  # whether the last round's own estimates met its targets
 
     def _start_from(self, X0: Array) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -138,6 +142,7 @@ class System:
         taken = columns[good]
         self.X[:, taken], self.R[:, taken] = X[:, good], R[:, good]
         self.residual[taken] = residual[good]
+        self._history[-1][-1] = self.residual
 
     def _estimates(self) -> Array:
         """The rows of the history that the round under way has reported."""
@@ -164,22 +169,32 @@ class System:
             return not stopped and self.iterations < self.maxiter
 
         while not stopped and self.iterations < self.maxiter:
-            columns = np.flatnonzero((self.residual > self.goal) & (self.failures < _PATIENCE))
+            columns = np.flatnonzero((self.residual > self.goal) & (self.failures < PATIENCE))
             if not columns.size:
                 break
-            start, R = self.residual[columns], self.R.take(columns, axis=1)
+            R = self.R.take(columns, axis=1)
             self._round = columns, binary_scale(R, axis=0)
             R = (R / self._round[1]).astype(self.X.dtype, copy=False)
-            D = method.run(R, np.maximum(self.goal[columns] / start, eps(R.dtype)), report)
-
-            rows, self._reports = self._estimates(), []
+            targets = np.maximum(self.goal[columns] / self.residual[columns], eps(R.dtype))
+            try:
+                D = method.run(R, targets, report, self.maxiter - self.iterations)
+                self.only_rounding = all(np.all(last <= targets) for last in self._reports[-1:])
+            finally:  # so that `solve` can go on by another method
+                self._history += [self._estimates()] if self._reports else []
+                self._reports = []
             self._accept(columns, self._corrected(D), np.inf)
-            self._history += [rows] if len(rows) else []
-            self._history[-1][-1] = self.residual
+
             improved = self.residual[columns] < 0.9 * self.best[columns]
             self.best = np.minimum(self.best, self.residual)
-            self.failures[columns] = np.where(improved, 0, self.failures[columns] + 1)
-            self.failures[columns[method.hopeless(improved)]] = _PATIENCE
+            self.failures[columns] = self.failures[columns] * ~improved + method.setbacks(improved)
+
+    def start_afresh(self, *, forgive: bool = True) -> None:
+        """Drop the columns of X that do worse than zero and, to `forgive`, their failures."""
+        worse = self.residual > 1
+        self.X[:, worse], self.R[:, worse], self.residual[worse] = 0, self.B[:, worse], 1
+        self._history[-1][-1] = self.residual
+        if forgive:
+            self.best, self.failures = self.residual.copy(), 0 * self.failures
 
     def _corrected(self, D: Array) -> Array:
         columns, scales = self._round
@@ -215,7 +230,7 @@ class System:
     def _explain(self, method: Method) -> str:
         worst = int(np.argmax(np.where(self.residual > self.goal, self.residual, -1)))
         where = f" in column {worst}" if len(self.shape) == 2 else ""
-        if self.failures[worst] >= _PATIENCE:
+        if self.failures[worst] >= PATIENCE:
             cause = (
                 f"It has stalled on the rounding or noise of the {self.A.dtype} products: loosen "
                 f"rtol, make the products more accurate or, if A is nearly singular, {SHIFT}"

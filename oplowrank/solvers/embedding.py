@@ -1,0 +1,135 @@
+"""A sketch SᴴT of a tall operator that keeps the length of every T x, and its factors."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, ct, double, eps, frobenius, gaussian
+from oplowrank.core.errors import ToleranceError
+from oplowrank.core.memory import require_memory
+from oplowrank.sketches._supply import Supply, deviation
+from oplowrank.solvers.system import column_norms
+
+_PANEL = 2**23  # entries of T that are held at once
+_DISTORTION = 10  # the most by which a sketch may shrink a typical vector
+
+
+def default_size(m: int, n: int) -> int:
+    """More rows take longer to factor, and save iterations. Half of m would save nothing."""
+    size = min(max(m // 10, 4 * n), 20 * n) + 20
+    return size if 2 * size < m else m
+
+
+def needed_bytes(size: int, n: int, dtype: np.dtype[Any]) -> int:
+    return (2 * size + 6 * n) * n * double(dtype).itemsize
+
+
+class Embedding:
+    """SᴴT = U Σ Vᴴ D, without the singular values that are lost in rounding.
+
+    D equilibrates the columns, unless T lacks rank: it would change which solution is the least.
+    The columns of T P, for P = D⁻¹ V Σ⁻¹, are nearly orthonormal. `start` minimizes ‖Sᴴ(T X - B)‖.
+    S is None if the sketch is T itself.
+    """
+
+    def __init__(
+        self, T: LinearOperator, B: Array, S: LinearOperator | None, rcond: float | None
+    ) -> None:
+        (m, n), self.T, self.S = T.shape, T, S
+        self.rcond = 4 * eps(T.dtype) + 30 * eps(double(T.dtype)) if rcond is None else rcond
+        size = m if S is None else S.shape[1]
+        require_memory(needed_bytes(size, n, B.dtype), f"factoring a {size} x {n} sketch")
+        Z = np.empty((size, n), double(T.dtype), order="F")
+        _sketch(T, S, Z)
+        if not np.isfinite(Z).all():
+            raise ValueError("the operator's products overflow: scale it down")
+        length = 1.0 if S is None else deviation(S) * math.sqrt(size)  # that S gives a unit vector
+        R, C = _triangularize(Z, B if S is None else S._apply(B, adjoint=True))
+        R, C = R / length, C / length
+
+        self.D = column_norms(R)
+        U, sigma, Vh = la.svd(R / np.where(self.D > 0, self.D, 1))
+        if sigma[-1] <= self.rcond * sigma[0] or rcond is not None:
+            self.D = np.full(n, self.D.max() or 1.0)
+            U, sigma, Vh = la.svd(R / self.D)
+        self.rank = k = int(np.count_nonzero(sigma > self.rcond * sigma[0]))
+        self.sigma, self.V, self.null = sigma[:k], ct(Vh[:k]), ct(Vh[k:])
+        self.P: Array = self.V / self.sigma / self.D[:, None]
+        self.start = self.P @ (ct(U[:, :k]) @ C)
+
+    def is_faithful(self, rng: np.random.Generator) -> bool:
+        """Whether T is about as small as its sketch, in its range and in its null space."""
+        if self.S is None:
+            return True
+        allowed = [1, self.rcond * self.D[0] * self.sigma.max(initial=0)]
+        probes = [V @ gaussian(rng, V.shape[1], 2, V.dtype) for V in (self.P, self.null)]
+        return all(
+            frobenius(self.T._apply(X.astype(self.T.dtype)))
+            <= _DISTORTION * size * math.sqrt(2 * V.shape[1])
+            for X, V, size in zip(probes, (self.P, self.null), allowed, strict=True)
+            if V.size
+        )
+
+
+def _sketch(T: LinearOperator, S: LinearOperator | None, out: Array) -> None:
+    """A stored matrix is transformed. Any other gives its n columns, which are fewer than S has."""
+    m, n = T.shape
+    if S is not None and T.stored() is not None:
+        out[:] = ct(T._sample(S, adjoint=True))
+        return
+    stored, width = T.stored(), max(1, _PANEL // m)
+    if isinstance(stored, np.ndarray):
+        out[:] = stored
+        return
+    for start in range(0, n, width):
+        columns = T._apply(np.eye(n, min(width, n - start), -start, dtype=T.dtype))
+        out[:, start : start + width] = columns if S is None else S._apply(columns, adjoint=True)
+
+
+def _triangularize(Z: Array, B: Array) -> tuple[Array, Array]:
+    """R and QᴴB, where Z = Q R. LAPACK's recursive QR is the fastest on a tall Z."""
+    n = Z.shape[1]
+    if B.dtype.kind != Z.dtype.kind:
+        R, C = _triangularize(Z, np.ascontiguousarray(B, complex).view(float))
+        return R, np.ascontiguousarray(C).view(complex)
+    factor, multiply = la.get_lapack_funcs(("geqrt", "gemqrt"), (Z,))
+    V, blocks, _ = factor(min(n, 128), Z, overwrite_a=True)
+    if B.size:
+        B, _ = multiply(V, blocks, B, trans="C" if Z.dtype.kind == "c" else "T")
+    return np.triu(V[:n]), B[:n]
+
+
+def embed(
+    T: LinearOperator,
+    B: Array,
+    sketch: Any,
+    size: int | None,
+    rcond: float | None,
+    rng: np.random.Generator,
+) -> tuple[Embedding, str]:
+    """An embedding that has been checked, and its name in a sentence."""
+    (m, n), supply = T.shape, Supply(sketch, T.dtype, rng)
+    if supply.instance is not None:
+        if supply.instance.shape[0] != m:
+            raise ValueError(f"the sketch has shape {sketch.shape}, but needs {m} rows")
+        size = sketch.shape[1] if size is None else size
+    size = default_size(m, n) if size is None else size
+    if size < n:
+        raise ValueError(f"the sketch needs at least {n} columns, as many as A has, not {size}")
+    if size >= m:
+        return Embedding(T, B, None, rcond), "the QR factorization of all of A"
+
+    words = f"a sketch of size {size}"
+    for _ in range(3):
+        embedding = Embedding(T, B, supply.draw(m, size), rcond)
+        if embedding.is_faithful(rng):
+            return embedding, words
+        supply = Supply("sparse_sign", T.dtype, rng)
+        words = f"a sparse sign sketch of size {size}, as the first sketch missed part of A"
+    raise ToleranceError(
+        f"sketches of size {size} do not keep the lengths of the products of A: raise sketch_size "
+        "or, if the products are noisy, rcond"
+    )

@@ -1,0 +1,130 @@
+"""SciPy's GMRES and MINRES, as methods that are judged by the true residual.
+
+Several columns are stacked into one long vector, so that an iteration is one block product.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse.linalg as spla
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, binary_scale, double, frobenius
+from oplowrank.solvers.system import Method, Report, column_norms
+
+_FIRST_RESTART, _LAST_RESTART = 50, 800
+_BASIS = 2**27  # entries that the Krylov basis may grow to
+
+
+class _Enough(Exception):
+    """Ends an iteration of SciPy's from its callback."""
+
+
+class _Stacked:
+    """B Y = R as one system in double precision, scaled to order one: SciPy's tests assume that.
+
+    The columns are weighted so that a relative residual of `rtol` in all meets the target of each.
+    """
+
+    def __init__(self, B: LinearOperator, R: Array, targets: Array, *, real: bool) -> None:
+        self.B, self.R, self.scale = B, R, 0.0
+        self.rtol = 1 / frobenius(1 / targets)
+        self.weights = self.rtol / targets / column_norms(R)
+        self.dtype = np.dtype(float) if real else double(R.dtype)  # a complex entry as two reals
+        self.b = self._vector(R * self.weights)
+        self.A = spla.LinearOperator((len(self.b),) * 2, self._product, dtype=self.dtype)
+
+    def _vector(self, X: Array) -> Array:
+        return np.ascontiguousarray(X, double(X.dtype)).ravel().view(self.dtype)
+
+    def _block(self, x: Array) -> Array:
+        return x.ravel().view(double(self.R.dtype)).reshape(self.R.shape)
+
+    def _product(self, x: Array) -> Array:
+        Y = self.B._apply(self._block(x).astype(self.R.dtype, copy=False))
+        if not np.isfinite(Y).all():
+            raise ValueError("the products of A or M overflow: scale them down")
+        self.scale = self.scale or float(binary_scale(Y))
+        return self._vector(Y) / self.scale
+
+    def solution(self, y: Array) -> Array:
+        return np.asarray(self._block(y) / self.weights / self.scale)
+
+
+class GMRES(Method):
+    """A round is one cycle, preconditioned from the right. Slow cycles make the next longer."""
+
+    name = "GMRES"
+
+    def __init__(self, A: LinearOperator, M: LinearOperator | None = None) -> None:
+        self.A, self.M, self.restart = A, M, _FIRST_RESTART
+        self.stagnant = self.lengthened = False
+
+    def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
+        system = _Stacked(self.A if self.M is None else self.A @ self.M, R, targets, real=False)
+        longest = min(len(R), _LAST_RESTART, max(_BASIS // R.size, 20))
+        length, norms = min(self.restart, longest, limit), []
+
+        def observe(norm: float) -> None:
+            norms.append(norm)
+            if not report(np.full(len(targets), norm)) and len(norms) < length:
+                raise _Enough  # a better preconditioner is worth more than this cycle
+
+        try:
+            y, _ = spla.gmres(
+                system.A,
+                system.b,
+                rtol=system.rtol,
+                restart=length,
+                maxiter=1,
+                callback=observe,
+                callback_type="pr_norm",
+            )
+        except _Enough:
+            return np.zeros_like(R)
+        slow = len(norms) == length and norms[-1] > 1e-3
+        self.lengthened = slow and self.restart < longest
+        self.stagnant = slow and not self.lengthened
+        self.restart *= 1 + self.lengthened
+        Y = system.solution(y)
+        return Y if self.M is None else self.M._apply(Y)
+
+    def setbacks(self, improved: Array) -> Array:
+        return np.where(improved | self.lengthened, 0, 1)
+
+    def fault(self) -> str | None:
+        if not self.stagnant:
+            return None
+        return "It stagnates: A needs a preconditioner or olr.cgnr or, if it is singular, olr.lstsq"
+
+
+class MINRES(Method):
+    """SciPy's stops on a backward error, so its true residual is measured every few iterations."""
+
+    name = "MINRES"
+
+    def __init__(self, A: LinearOperator) -> None:
+        self.A = A
+
+    def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
+        system = _Stacked(self.A, R, targets, real=True)
+        best, least, steps, due = 0 * system.b, 1.0, 0, 1
+
+        def observe(y: Array) -> None:
+            nonlocal best, least, steps, due
+            steps, residual = steps + 1, least
+            if steps == min(due, limit):
+                due += 1 + steps // 8
+                residual = frobenius(system.b - system.A @ y)
+                if residual < least:
+                    best, least = y.copy(), residual
+            # In exact arithmetic the residual never rises.
+            if not report(np.full(len(targets), least)) or not system.rtol < residual < 2 * least:
+                raise _Enough
+
+        with suppress(_Enough):
+            y, _ = spla.minres(system.A, system.b, rtol=0, maxiter=limit, callback=observe)
+            if math.isfinite(frobenius(y)) and frobenius(system.b - system.A @ y) < least:
+                best = y
+        return system.solution(best)

@@ -1,0 +1,79 @@
+"""What iterating has cost and is likely to cost still, and so what else `solve` may spend."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, eps
+from oplowrank.preconditioners._scaling import Scaling
+from oplowrank.solvers.system import System
+
+_LAST_RESORT = 4096  # products that may go into a preconditioner once iterating has failed
+
+
+class Offer(NamedTuple):
+    """A preconditioner, and its name in a sentence."""
+
+    M: LinearOperator | None
+    words: str
+    exact: bool = False  # whether it is the inverse but for rounding
+
+
+# A way to a preconditioner. It is resumed at each look at the rate, and yields None until it has
+# one to offer. It is resumed after an offer too, if that proves too weak.
+Remedy: TypeAlias = Iterator[Offer | None]
+
+
+class Outlook:
+    """All costs are in products with A."""
+
+    def __init__(
+        self, system: System, A: LinearOperator, points: Any, rng: np.random.Generator
+    ) -> None:
+        self.system, self.A, self.points, self.rng = system, A, points, rng
+        self.invested = 0  # in anything but iterating
+        self.remaining = 0.0  # the forecast for iterating on
+        self.failed = False  # whether iterating has come to an end, short of the tolerance
+        self.definite = A.hermitian  # until CG shows otherwise
+        self.scaling: Scaling | None = None
+        self.yardstick: Any = None  # the M under which CG sees the spectrum of `scaled()`
+        self.least, self.condition = math.inf, 1.0  # of that, as far as it has
+        self.singular = False
+        self.notes: list[str] = []  # on what was tried in vain
+
+    @property
+    def iterated(self) -> int:
+        return self.system.A.products - self.invested
+
+    def rescale(self, scaling: Scaling) -> None:
+        self.scaling, self.yardstick = scaling, scaling.diagonal(self.A.dtype)
+        self.least, self.condition = math.inf, 1.0
+
+    def scaled(self) -> LinearOperator:
+        return self.A if self.scaling is None else self.scaling.of(self.A)
+
+    def forecast(self, since: int) -> None:
+        """Extend the rate of the later half of the iterations after iteration `since`."""
+        system = self.system
+        excess: Array = system.history()[since:] / np.maximum(system.goal, eps(system.X.dtype))
+        best = np.log(np.maximum(np.minimum.accumulate(excess), 1))
+        half = len(best) // 2
+        left, gained = best[-1], best[-1 - half] - best[-1]
+        with np.errstate(divide="ignore"):
+            self.remaining = half * float(np.sum(left[left > 0] / gained[left > 0]))
+
+    def affords(self, cost: float, share: float, spent: float = 0) -> bool:
+        """Whether `cost` may follow `spent`: within `share` of the iterating so far, and well
+        below the iterating to come. A forecast can be far too high, so it never suffices alone.
+        """
+        if self.failed:
+            return spent + cost <= max(share * self.iterated, min(share, 1) * _LAST_RESORT)
+        return spent + cost <= share * self.iterated and 2 * cost <= self.remaining
+
+    def affords_samples(self, count: float, share: float, spent: float = 0) -> bool:
+        """The same for a block of products, which some operators give for the price of a few."""
+        price = 1 / 16 if self.A._wide else 1
+        return self.affords(price * count, share, price * spent)

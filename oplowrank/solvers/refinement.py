@@ -1,0 +1,108 @@
+"""Sketch-and-precondition with iterative refinement (Epperly, Meier and Nakatsukasa's SPIR).
+
+Each round solves the preconditioned normal equations for the true residual, by CG. The first round
+makes the forward error as small as that of QR, and the second the backward error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, binary_scale, ct, double, eps
+from oplowrank.solvers.cg_iteration import ConjugateGradients
+from oplowrank.solvers.embedding import Embedding
+from oplowrank.solvers.system import column_norms
+
+_ROUNDS, _STEPS = 10, 200
+_AIM = 0.02  # over eps: QR's errors are spread over all directions, and what CG leaves is not
+
+
+class Fit(NamedTuple):
+    """What a method made of the columns of B."""
+
+    X: Array
+    history: Array  # of the residuals' norms, whose last row is true
+    backward_error: Array
+
+
+class _Normal(LinearOperator):
+    """Pᴴ Tᴴ T P, which is near the identity. Only T works in the precision of the problem."""
+
+    _trusted = True
+
+    def __init__(self, embedding: Embedding, dtype: np.dtype[np.generic]) -> None:
+        super().__init__(double(dtype), (embedding.rank,) * 2, psd=True)
+        self.tall, self.P, self.precision = embedding.T, embedding.P, dtype
+
+    def forward(self, Y: Array) -> Array:
+        return self.tall._apply((self.P @ Y).astype(self.precision, copy=False))
+
+    def backward(self, R: Array) -> Array:
+        return np.asarray(ct(self.P) @ self.tall._apply(R, adjoint=True))
+
+    def _matmat(self, X: Array) -> Array:
+        return self.backward(self.forward(X))
+
+
+class Refinement:
+    """min ‖A X - B‖, for an embedding of A if that is tall, and of Aᴴ if it is wide."""
+
+    def __init__(self, A: LinearOperator, B: Array, embedding: Embedding) -> None:
+        self.A, self.B, self.embedding = A, B, embedding
+        self.tall, self.normal = A.shape[0] >= A.shape[1], _Normal(embedding, B.dtype)
+        self.X = np.zeros((A.shape[1], B.shape[1]), B.dtype)
+        if self.tall:
+            self.X[:] = embedding.start
+        self.C = np.zeros((embedding.rank, B.shape[1]), self.normal.dtype)
+        self.residual, self.error = np.zeros((2, B.shape[1]))
+        self._measure(np.arange(B.shape[1]))
+        self.history = [self.residual[None].copy()]
+
+    def _measure(self, j: Array) -> None:
+        """The true residuals, the right-hand sides C that they give, and the backward errors."""
+        found, X = self.embedding, self.X[:, j]
+        R = self.B[:, j] - self.A._apply(X.astype(double(X.dtype), copy=False))
+        self.residual[j] = residual = column_norms(R)
+        sigma, norm = found.sigma[:, None], found.sigma.max(initial=0)
+        if self.tall:  # the estimate of Karlson and Waldén
+            self.C[:, j] = C = self.normal.backward(R.astype(X.dtype, copy=False))
+            lengths = norm * np.hypot(sigma * column_norms(found.D[:, None] * X), residual)
+        else:
+            self.C[:, j] = C = ct(found.P) @ R
+            lengths = norm * column_norms(X) + column_norms(self.B[:, j] / found.D[:, None])
+        self.error[j] = column_norms(sigma * C / np.where(lengths > 0, lengths, 1))
+
+    def run(self) -> None:
+        """Until the backward error is at rounding, or stops falling."""
+        unit, sigma = eps(self.X.dtype), self.embedding.sigma
+        j = np.flatnonzero(self.error > 0)
+        for turn in range(_ROUNDS):
+            if not j.size:
+                break
+            before, reachable = self.error[j], min(unit * sigma[0] / sigma[-1], 0.1)
+            self._round(j, np.clip(_AIM * unit / before, reachable, 0.1))
+            # At first the error may rise, as it is relative to an x that shrinks.
+            j = j[(self.error[j] > unit / 2) & ((self.error[j] < before / 2) | (turn < 2))]
+
+    def _round(self, j: Array, targets: Array) -> None:
+        reports: list[ArrayLike] = []
+
+        def report(ratios: ArrayLike) -> bool:
+            reports.append(ratios)
+            return len(reports) < _STEPS
+
+        scale, before = binary_scale(self.C[:, j], axis=0), self.residual[j]
+        method = ConjugateGradients(self.normal, inspect=False)
+        Y = scale * method.run(self.C[:, j] / scale, targets, report, _STEPS)
+        self.X[:, j] += self.embedding.P @ Y if self.tall else self.normal.forward(Y)
+        self._measure(j)
+
+        rows, after = np.tile(self.residual, (len(reports), 1)), self.residual[j]
+        removed = np.sqrt(np.maximum(before**2 - after**2, 0))
+        rows[:-1, j] = np.hypot(after, removed * np.array(reports)[:-1])
+        self.history.append(rows)
+
+    def fit(self) -> Fit:
+        return Fit(self.X, np.concatenate(self.history), self.error)

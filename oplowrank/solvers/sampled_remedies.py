@@ -1,0 +1,170 @@
+"""The preconditioners that `solve` builds from products alone.
+
+Each takes a few samples for a small share of what iterating has cost. From their decay it projects
+its whole cost, and only if that is affordable does it spend more. So where there is no structure,
+the products never double.
+"""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, eps, gaussian
+from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
+from oplowrank.core.matrix import Matrix
+from oplowrank.core.memory import fits
+from oplowrank.core.norms import norm_from_below
+from oplowrank.hierarchical import compress
+from oplowrank.hierarchical.matrix import HSS
+from oplowrank.preconditioners import _nystrom, direct
+from oplowrank.preconditioners._hss import HSSPreconditioner
+from oplowrank.preconditioners._scaling import PROBES, if_uneven
+from oplowrank.solvers.outlook import Offer, Outlook, Remedy
+from oplowrank.solvers.stored_remedies import inverted
+
+_FIRST, _BLIND, _PROMISING = 0.4, 0.15, 4  # shares of the iterating so far
+_STRONG = 30  # a condition number after which CG takes about 50 iterations
+_WIDEST = 1024  # samples, beyond which working on them takes longer than most products
+
+
+def equilibration(outlook: Outlook) -> Remedy:
+    A = outlook.A
+    if A.stored() is None and not A._has_adjoint:
+        return
+    while not outlook.affords_samples(2 * PROBES, _FIRST):
+        yield None
+    scaling = if_uneven(A, outlook.rng)
+    if scaling is not None and outlook.system.M is None and A.hermitian == outlook.definite:
+        outlook.rescale(scaling)
+        yield Offer(outlook.yardstick, "a diagonal scaling")
+
+
+def low_rank(outlook: Outlook) -> Remedy:
+    """A Nyström preconditioner, whose samples are all kept as it grows."""
+    while not outlook.affords_samples(16, _FIRST):
+        yield None
+    sample, n = _nystrom.Sample(outlook.scaled(), outlook.rng), outlook.A.shape[0]
+    offered = math.inf
+    while outlook.definite and sample.error and sample.rank < sample.next_rank() < 2 * _WIDEST:
+        rank, error = sample.rank, sample.error
+        sample.grow(sample.next_rank())
+        if sample.least <= 0:
+            return
+        least = min(outlook.least, sample.least) if outlook.least < math.inf else sample.floor
+        wanted = min(_STRONG * least, offered / _STRONG)
+        if sample.error <= wanted:
+            offered, M = sample.error, sample.preconditioner(0.0, sample.rank)
+            M = M if outlook.scaling is None else outlook.scaling.of(M)
+            yield Offer(M, f"a Nyström preconditioner of rank {sample.rank}")
+            wanted = offered / _STRONG
+
+        ahead = _steps(error, sample.error, wanted) * (sample.rank - rank) if rank else math.inf
+        step = sample.next_rank() - sample.rank
+        while not outlook.affords_samples(step, _BLIND if rank else _FIRST, sample.rank) and not (
+            sample.rank + ahead < n / 2
+            and outlook.affords_samples(max(ahead, step), _PROMISING, sample.rank)
+        ):
+            yield None
+
+
+def _steps(before: float, now: float, wanted: float) -> float:
+    """How many more falls like the last lead to `wanted`."""
+    if not 0 < wanted < now < before:
+        return math.inf
+    return math.log(now / wanted) / math.log(before / now)
+
+
+def hierarchical(outlook: Outlook) -> Remedy:
+    """An HSS preconditioner, if one off-diagonal block proves to be of low rank."""
+    if not outlook.A._has_adjoint:
+        return
+    while not outlook.affords_samples(12, _FIRST):
+        yield None
+    A = outlook.scaled()
+    tightest = min(1e4 * eps(A.dtype), 1e-5)
+    rtol = max(min(1e-2 / outlook.condition, 1e-4) if outlook.definite else 1e-8, tightest)
+    rank = yield from _coupling_rank(outlook, A, rtol)
+    if rank is None:
+        return
+
+    cost = int(_price_hss(A, rank))
+    while True:
+        while not outlook.affords_samples(cost, _PROMISING):
+            yield None
+        before, reached = outlook.system.A.products, True
+        try:
+            H = compress.hss(A, rtol=rtol, max_products=3 * cost, rng=outlook.rng)
+        except ToleranceError as error:
+            H, reached = error.result, False
+        spent = outlook.system.A.products - before
+        if not reached and spent > 2.5 * cost:
+            outlook.notes.append(f"A compression's ranks did not level off in {spent} products")
+            return
+        try:
+            M = _inverse(H, outlook)
+        except SingularError:
+            return
+        yield Offer(M, f"an HSS preconditioner (rtol {rtol:.0e}, ranks up to {max(H.ranks)})")
+        if not reached or rtol <= tightest / 30:
+            return
+        rtol, cost = max(rtol / 1e4, tightest / 30), int(1.3 * spent)
+
+
+def _inverse(H: HSS, outlook: Outlook) -> HSSPreconditioner:
+    try:
+        return HSSPreconditioner(H, outlook.scaling, outlook.definite, outlook.rng)
+    except NotPositiveDefiniteError:
+        if not outlook.definite:
+            raise
+        outlook.definite = False
+        return _inverse(H, outlook)
+
+
+def _price_hss(A: LinearOperator, rank: float) -> float:
+    """Given the rank across one cut. Most nodes have two, and the check takes about 30."""
+    return (1 if A.hermitian else 2) * (max(48, 3 * rank) + 1.5 * rank + 12) + 30
+
+
+def _coupling_rank(
+    outlook: Outlook, A: LinearOperator, rtol: float
+) -> Generator[None, None, int | None]:
+    """The rank at `rtol` of the block between two halves of the unknowns, unless it is too high."""
+    n, rng = A.shape[0], outlook.rng
+    source = _half(outlook.points, n)
+    size = norm_from_below(A, gaussian(rng, n, 1, A.dtype), 4) or 1.0
+    Y, step = np.empty((n - np.count_nonzero(source), 0), A.dtype), 64 if A._wide else 8
+    while (width := Y.shape[1] + step) <= _WIDEST and _price_hss(A, width - step) < n:
+        Y = np.hstack([Y, A._apply(source[:, None] * gaussian(rng, n, step, A.dtype))[~source]])
+        sigma = np.linalg.svd(Y / size, compute_uv=False) / math.sqrt(width)
+        rank = int(np.count_nonzero(sigma > rtol / 10))
+        if rank <= width - 3:
+            return rank
+
+        middle = len(sigma) // 2
+        projected = middle * (1 + _steps(sigma[0], sigma[middle], rtol / 10))
+        ahead, step = max(projected - width, 0) + _price_hss(A, projected), max(step, width // 4)
+        while not outlook.affords_samples(step, _BLIND, width) and not (
+            ahead < n and outlook.affords_samples(max(ahead, step), _PROMISING, width)
+        ):
+            yield None
+    return None
+
+
+def _half(points: Array | None, n: int) -> Array:
+    """A mask of the unknowns on one side of a cut. It is off centre, where blocks tend to meet."""
+    order = np.arange(n)
+    if points is not None:
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+    return np.isin(np.arange(n), order[: int(0.45 * n)])
+
+
+def reading(outlook: Outlook) -> Remedy:
+    """The last resort: the whole matrix, once iterating has cost as much."""
+    A, n = outlook.A, outlook.A.shape[0]
+    while not outlook.affords_samples(n, 1, outlook.invested * (not outlook.failed)):
+        yield None
+    if fits(4 * n * n * max(A.dtype.itemsize, 8)):
+        words = f"{{M.method}} of the whole matrix, read by {n} products"
+        yield from inverted(outlook, lambda: direct(Matrix(A.to_dense())), words)

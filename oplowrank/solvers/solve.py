@@ -1,0 +1,248 @@
+"""`solve`: iterate, watch the rate, and take up a preconditioner when one would pay."""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from oplowrank.core.adapters import aslinearoperator
+from oplowrank.core.audit import adjoint_fault, audit
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Seed, gaussian
+from oplowrank.core.errors import NotPositiveDefiniteError, SingularError
+from oplowrank.core.validation import as_finite
+from oplowrank.solvers import sampled_remedies as sampled
+from oplowrank.solvers import stored_remedies as stored
+from oplowrank.solvers.cg_iteration import ConjugateGradients, as_hermitian
+from oplowrank.solvers.krylov import GMRES, MINRES
+from oplowrank.solvers.outlook import Offer, Outlook, Remedy
+from oplowrank.solvers.solution import Solution
+from oplowrank.solvers.system import SHIFT, Method, System, as_columns
+
+logger = logging.getLogger(__name__)
+
+_SETTLED = 8  # iterations before a rate is believed
+_REFINEMENTS = 30  # with an inverse, which fails for good if they do not suffice
+
+
+def solve(
+    A: Any,
+    b: ArrayLike,
+    *,
+    rtol: float | None = None,
+    atol: float = 0,
+    M: Any = None,
+    x0: ArrayLike | None = None,
+    points: ArrayLike | None = None,
+    maxiter: int | None = None,
+    strict: bool = True,
+    rng: Seed = None,
+) -> Solution:
+    """Solve A x = b for any square operator, by whatever turns out to suit it.
+
+    It iterates by CG if A is positive definite, and otherwise by SciPy's MINRES or GMRES, starting
+    with the operator's own `preconditioner()` if it has one. While the rate is poor it looks for a
+    better one, at a cost in proportion to that of iterating: a factorization or multigrid for a
+    stored matrix, and from products a diagonal scaling, a low-rank or an HSS approximation.
+
+    Parameters
+    ----------
+    A : operator, array or sparse matrix
+        It needs no flag and no adjoint, but ``psd=True`` saves 6 products, and HSS needs the
+        adjoint of an operator that is not Hermitian.
+    b : array_like, shape (n,) or (n, k)
+    rtol, atol : float
+        Each column has converged when its true residual is at most ``max(atol, rtol * ‖b‖)``.
+        `rtol` defaults to 1e-8, and to 1e-4 in single precision.
+    M : operator, optional
+        The preconditioner to start with, such as the `.preconditioner` of an earlier solution.
+    x0 : array_like, optional
+        The first guess.
+    points : array_like, shape (n,) or (n, d), optional
+        The place of each unknown, by which an HSS approximation orders them.
+    maxiter : int, optional
+        The most iterations in all. The default is 10 n with each preconditioner.
+    strict : bool
+        False returns an unconverged solution where True raises.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Solution
+        `.method` says what was done and why, and `.products` counts everything.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met. Its `.solution` is the best that was reached.
+    SingularError
+        If it is not met, and a factorization has shown that A is singular.
+
+    Examples
+    --------
+    >>> T = ops.Toeplitz(1 / (1 + (np.arange(4000) / 50) ** 2)).shift(1e-4)
+    >>> A = olr.from_function(T.shape, matmat=T.matmat, psd=True)  # products and nothing else
+    >>> solution = olr.solve(A, np.random.default_rng(0).standard_normal(4000), rng=0)
+    >>> solution.method[:29], solution.products < 400
+    ('CG with an HSS preconditioner', True)
+    """
+    op = aslinearoperator(A)
+    own = op.preconditioner() if M is None else None
+    system = System(
+        op, b, "solve", M=own if M is None else M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter
+    )
+    places = (
+        None if points is None else as_columns(as_finite(points, "points"), op.shape[0], "points")
+    )
+    generator = np.random.default_rng(rng)
+    if system.converged or not system.maxiter:
+        return system.solution(Method(), strict=strict, words="No iteration")
+    outlook = Outlook(system, _with_symmetry(system.A, generator), places, generator)
+    words = "the given preconditioner" if own is None else "the operator's own preconditioner"
+    offer = None if system.M is None else Offer(system.M, words)
+    return _Course(outlook, _remedies(outlook, op), offer, maxiter is None).run(strict)
+
+
+def _is_hermitian(A: LinearOperator, rng: np.random.Generator) -> bool:
+    """By its flag, or else by 6 to 10 products, to within their rounding and noise."""
+    if A.hermitian or A.stored() is not None:
+        return A.hermitian
+    Omega = gaussian(rng, A.shape[0], 4, A.dtype)
+    return not audit(as_hermitian(A), Omega, A._apply(Omega), rng).certain
+
+
+def _with_symmetry(A: LinearOperator, rng: np.random.Generator) -> LinearOperator:
+    return as_hermitian(A) if not A.hermitian and _is_hermitian(A, rng) else A
+
+
+def _remedies(outlook: Outlook, given: LinearOperator) -> list[Remedy]:
+    """In the order in which they are asked."""
+    M, remedies = given.stored(), [stored.own_factor(outlook, given)]
+    if M is not None:
+        remedies.append(stored.factorization(outlook, M))
+    remedies.append(sampled.equilibration(outlook))
+    if sp.issparse(M):
+        return [*remedies, stored.multigrid(outlook, M)]
+    remedies += [sampled.hierarchical(outlook), sampled.low_rank(outlook)]
+    return remedies if M is not None else [*remedies, sampled.reading(outlook)]
+
+
+class _Course:
+    """One call of `solve`. A phase is the iteration with one preconditioner."""
+
+    def __init__(
+        self, outlook: Outlook, remedies: list[Remedy], offer: Offer | None, renewable: bool
+    ) -> None:
+        self.outlook, self.system, self.remedies = outlook, outlook.system, remedies
+        self.offer, self.renewable = offer, renewable
+        self.reason = ""
+        self.better: Offer | None = None
+        self.since = self.due = 0  # the iterations at the start of the phase, and at the next look
+
+    def run(self, strict: bool) -> Solution:
+        system, allowance = self.system, self.system.maxiter
+        self._ask("that costs little")
+        while True:
+            if self.better is not None:
+                system.M, self.offer, self.better = self.better.M, self.better, None
+                system.start_afresh()
+            last = allowance + system.iterations * self.renewable
+            system.maxiter = min(last, system.iterations + _REFINEMENTS) if self._exact else last
+            self._iterate()
+            if system.converged or (system.iterations >= last and not self.renewable):
+                break
+            if self.better is None and not self._at_rounding():
+                self.outlook.failed = True
+                self._ask(f"{self._name()} stopped at a residual of {system.residual.max():.0e}")
+                self.outlook.failed = False
+            if self.better is None:
+                break
+
+        system.start_afresh(forgive=False)
+        if strict and not system.converged and self.outlook.singular:
+            raise SingularError(
+                "A is singular to working precision, and b may be outside its range: the residual "
+                f"reached is {system.residual.max():.1e}. Use olr.lstsq, or {SHIFT}"
+            )
+        return system.solution(self.method, strict=strict, words=self._words())
+
+    @property
+    def _exact(self) -> bool:
+        return self.offer is not None and self.offer.exact
+
+    def _at_rounding(self) -> bool:
+        """Whether only the true residual falls short, which no sampling can mend."""
+        return self.system.only_rounding and self.outlook.A.stored() is None
+
+    def _iterate(self) -> None:
+        """One phase. CG goes first wherever it might do, and shows soon enough if it will not."""
+        outlook, system, M = self.outlook, self.system, self.system.M
+        self.since, self.due = system.iterations, system.iterations + _SETTLED
+        if outlook.definite and (M is None or _is_hermitian(M, outlook.rng)):
+            self.method: Method = (cg := ConjugateGradients(outlook.A, M))
+            try:
+                return system.iterate(cg, self._watch)
+            except NotPositiveDefiniteError:
+                if fault := adjoint_fault(outlook.A, outlook.rng):
+                    raise ValueError(fault) from None
+                if cg.indefinite:
+                    outlook.definite = False
+                self.since, self.due = system.iterations, system.iterations + _SETTLED
+        self.method = (
+            MINRES(outlook.A) if M is None and outlook.A.hermitian else GMRES(outlook.A, M)
+        )
+        return system.iterate(self.method, self._watch)
+
+    def _watch(self) -> bool:
+        outlook, steps = self.outlook, self.system.iterations - self.since
+        if self.system.iterations < self.due or not self.remedies or self._exact:
+            return False
+        self.due += 2 + steps // 8
+        outlook.forecast(self.since)
+        if isinstance(self.method, ConjugateGradients):
+            outlook.condition = max(outlook.condition, self.method.condition() or 1)
+            if self.system.M is outlook.yardstick:
+                outlook.least = min(outlook.least, self.method.spectrum()[0])
+        rate = "had made no headway"
+        if outlook.remaining < math.inf:
+            rate = f"was about {float(f'{outlook.remaining:.2g}'):,.0f} products from its goal"
+        self._ask(f"{self._name()} {rate} after {steps} iterations")
+        return self.better is not None
+
+    def _ask(self, reason: str) -> None:
+        """Let each remedy spend what it now may, until one has an offer."""
+        for remedy in list(self.remedies):
+            before = self.system.A.products
+            try:
+                self.better = next(remedy)
+            except StopIteration:
+                self.remedies.remove(remedy)
+            self.outlook.invested += self.system.A.products - before
+            if self.better is not None:
+                logger.debug("taking %s, because %s", self.better.words, reason)
+                self.reason = f", because {reason}"
+                self.remedies = [remedy] if self.better.exact else self.remedies
+                return
+
+    def _name(self) -> str:
+        if self.offer is None or self.offer.M is None:
+            return f"plain {self.method.name}"
+        if self.offer.exact:
+            return f"{self.offer.words}, refined by {self.method.name}"
+        return f"{self.method.name} with {self.offer.words}"
+
+    def _words(self) -> str:
+        outlook, sentences = self.outlook, [self._name() + self.reason]
+        if self.offer is None:
+            tried = f"{outlook.invested} products found" if outlook.invested else "its rate left"
+            sentences[0] += f", because {tried} no preconditioner that would pay"
+        if outlook.singular:
+            sentences.append("A is singular to working precision")
+        elif not outlook.A.hermitian:
+            sentences.append("A is not Hermitian")
+        elif not outlook.definite:
+            sentences.append("A is Hermitian but not positive definite")
+        return " ".join(f"{s[0].upper()}{s[1:]}." for s in sentences + outlook.notes)

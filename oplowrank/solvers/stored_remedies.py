@@ -1,0 +1,94 @@
+"""The preconditioners that `solve` takes from what an operator offers. They cost no products.
+
+Their time is priced in products, roughly: a factor of three either way changes little.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import eps
+from oplowrank.core.errors import SingularError, ToleranceError
+from oplowrank.core.memory import fits
+from oplowrank.preconditioners import amg, direct
+from oplowrank.preconditioners._scaling import could_be_definite
+from oplowrank.solvers.outlook import Offer, Outlook, Remedy
+
+_QUICK, _FEW = 4e8, 2e5  # operations and nonzeros, up to which a matrix is factored at once
+_SET_UP = 60  # the least that a sparse LU or a multigrid hierarchy costs
+
+
+def inverted(outlook: Outlook, invert: Callable[[], Any], words: str) -> Remedy:
+    """A singular system may still be consistent, so the iteration then goes on as it was."""
+    before = outlook.system.M
+    try:
+        M = invert()
+    except SingularError:
+        M = None
+    if M is None or getattr(M, "condition", 1) * eps(np.dtype(float)) > 0.02:
+        outlook.singular = True
+    if M is not None:
+        yield Offer(M, words.format(M=M), exact=True)
+        if outlook.singular:
+            yield Offer(before, "the earlier preconditioner")
+
+
+def own_factor(outlook: Outlook, A: Any) -> Remedy:
+    """Such as that of an HSS or a Toeplitz matrix."""
+    if not isinstance(A, LinearOperator) or not callable(getattr(A, "factor", None)):
+        return
+    while outlook.system.M is not None and not outlook.affords(200, share=4):
+        yield None
+    try:
+        yield from inverted(outlook, A.factor, "the operator's own factor()")
+    except (ToleranceError, MemoryError):
+        outlook.notes.append("The operator's own factor() failed")
+
+
+def factorization(outlook: Outlook, M: Any) -> Remedy:
+    n, sparse = M.shape[0], sp.issparse(M)
+    if outlook.definite:
+        outlook.definite = could_be_definite(M) if sparse else all(M.diagonal().real > 0)
+    while sparse and M.nnz > _FEW and not outlook.affords(_SET_UP / 2, share=1):
+        yield None  # the price takes time to find, too
+    flops, entries = _price_sparse_lu(M) if sparse else (n**3 / 3, n * n)
+    cost = _SET_UP + flops / (4 * M.nnz + 20 * n + 1e5) if sparse else n / 30
+    at_once = flops <= _QUICK and outlook.system.M is None
+    while not (at_once or outlook.failed or outlook.affords(cost, share=4)):
+        yield None
+    if fits(3 * entries * max(M.dtype.itemsize, 8)):
+        yield from inverted(outlook, lambda: direct(outlook.A), "{M.method}")
+    else:
+        outlook.notes.append("A factorization would not fit in memory")
+
+
+def _price_sparse_lu(M: Any) -> tuple[float, float]:
+    """Its operations and its entries, from the fronts of a band ordering.
+
+    A front is a separator, so nested dissection would need a few dense blocks of the widest one.
+    """
+    n, pattern = M.shape[0], sp.csr_array(M != 0)
+    graph = sp.csr_array(pattern + pattern.T + sp.eye_array(n, dtype=bool))
+    place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+    fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0)
+    flops = min(fronts @ fronts, 15 * fronts.max() ** 3)
+    entries = min(fronts.sum(), 10 * fronts.max() ** 2 + 40 * n)
+    return flops, entries
+
+
+def multigrid(outlook: Outlook, M: Any) -> Remedy:
+    while not outlook.affords(_SET_UP, share=2):
+        yield None
+    diagonal = np.abs(M.diagonal())
+    dominant = np.all(abs(M).sum(axis=1) < 2.001 * diagonal)  # so that the smoother converges
+    if dominant or outlook.definite:
+        try:
+            cycle = amg(outlook.A)
+        except SingularError:
+            return
+        yield Offer(cycle, "algebraic multigrid")
