@@ -23,6 +23,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, DType, Seed, frobenius, gaussian
+from oplowrank.core.progress import show_status
 from oplowrank.core.validation import as_tolerance
 
 FAILURE = 1e-9  # the probability that a certified bound is wrong
@@ -119,6 +120,7 @@ def bracket(
     steps = int(min(_MAX_STEPS * math.sqrt(0.2 / (patience - 1)) + 0.5, max_products / width))
     lower, upper = 0.0, math.inf
     for lower, upper in islice(_brackets(E, width, failure, rng), steps):
+        show_status("error <= %.1e", upper)
         if upper <= _SHARP * lower and (upper <= goal or patience * lower > goal):
             break
     return lower, upper

@@ -1,13 +1,18 @@
 """Operators that show one other operator in a different light."""
 
 import threading
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
+from oplowrank.core import progress
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.composite import Composite, are_adjoints
 from oplowrank.core.dense import Array, ct
+
+T = TypeVar("T")
 
 
 class Alias(Composite):
@@ -42,19 +47,24 @@ class Counted(Alias):
         super().__init__(A, hermitian=A.hermitian, psd=A.psd)
         self.products = 0
         self.calls = 0
+        progress.offer(self)
 
-    def _count(self, products: int) -> None:
+    def _count(self, products: int, work: Callable[[], T]) -> T:
         with self._lock:
             self.products += products
             self.calls += 1
+        result = progress.aside(work)
+        progress.refresh()
+        return result
 
     def _product(self, X: Array, adjoint: bool) -> Array:
-        self._count(X.shape[1])
-        return super()._product(X, adjoint)
+        return self._count(X.shape[1], partial(super()._product, X, adjoint))
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
-        self._count(S.shape[1] * (2 if (self.dtype.kind, S.dtype.kind) == ("f", "c") else 1))
-        return super()._sample(S, adjoint)
+        return self._count(self._price(S), partial(super()._sample, S, adjoint))
+
+    def _price(self, S: LinearOperator) -> int:
+        return S.shape[1] * (2 if (self.dtype.kind, S.dtype.kind) == ("f", "c") else 1)
 
 
 class Adjoint(Composite):

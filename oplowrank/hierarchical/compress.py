@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import require_adjoint, require_square
 from oplowrank.core.dense import Seed
+from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count
 from oplowrank.hierarchical import ordering
 from oplowrank.hierarchical.from_entries import from_entries
@@ -20,6 +21,7 @@ from oplowrank.hierarchical.tree import Tree
 _LEAF_SIZE = 48
 
 
+@shows_progress
 def hss(
     A: Any,
     *,
@@ -32,6 +34,7 @@ def hss(
     certify: bool = True,
     max_products: int | None = None,
     rng: Seed = None,
+    progress: bool = False,
 ) -> HSS:
     """Compress a square operator to HSS form, from its block products alone if need be.
 
@@ -63,6 +66,8 @@ def hss(
         A budget that is never exceeded. The default allows 2,048 samples of A and as many of its
         adjoint, falling to 512 as n goes from 32,768 to 131,072, or what `rank` needs.
     rng : int or numpy.random.Generator, optional
+    progress : bool
+        Shows the products spent and the latest error, on standard error.
 
     Raises
     ------

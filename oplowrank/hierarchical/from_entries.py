@@ -14,6 +14,7 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, _brackets
+from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.form import Form
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import Goal
@@ -116,6 +117,7 @@ class _Compression:
             H, dropped = self._build(effort, share * goal.tolerance(self.norm))
             error, self.norm = self.probes.distance(H), H._norm()
             logger.debug("effort %s: ranks %s, error about %.2e", effort, H.ranks, error)
+            show_status("error about %.1e", error)
 
             # No effort mends what was dropped knowingly, or what rounding explains.
             rounding = 100 * eps(double(H.dtype)) * self.norm + eps(H.dtype) * self.probes.size

@@ -10,6 +10,7 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, eps, frobenius
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
+from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.levels import build
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import Goal, RankRule, oversampling
@@ -111,6 +112,7 @@ class _Compression:
             H = build(sampler, self.rule)
             H.error = error = self._check(H)
             logger.debug("ranks %s: error <= %.2e of %.2e", H.ranks, error, self.tolerance)
+            show_status("error <= %.1e", error)
             progress = error < least / 1.5
             if best is None or error < least:
                 best, least = H, error

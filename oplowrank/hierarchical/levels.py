@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.dense import Array, ct, hermitian_part
+from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.form import Form, Level
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import RankRule, oversampling, share
@@ -69,6 +70,7 @@ class _Ascent:
         fits, needed = self._fit_level()
         k = share(needed, fits[0].X.rows)
         logger.debug("level %d: up to %d rows a node, rank %d", len(self.peeled), self.m, k.max())
+        show_status("level %d, rank %d", len(self.peeled), k.max())
         self.peeled.append(_peel(fits, k))
         self.batches = [_lift(self.peeled[-1], self.batches)]
         self.m = int((k[0::2] + k[1::2]).max())

@@ -5,6 +5,7 @@ from typing import Any, TypedDict, Unpack, cast
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.dense import Seed
+from oplowrank.core.progress import shows_progress
 from oplowrank.lowrank import forms, results
 from oplowrank.lowrank.compress import by_rank, by_tolerance
 from oplowrank.lowrank.job import Job
@@ -31,6 +32,7 @@ class Options(TypedDict, total=False):
     certify: bool
     max_products: int | None
     rng: Seed
+    progress: bool
 
 
 def _factorize(
@@ -44,13 +46,15 @@ def _factorize(
         require_square(op, "an eigendecomposition")
         op = aslinearoperator(op, hermitian=True)
     require_adjoint(op)
-    request = Request(op, methods, rank, **options)
+    settings: dict[str, Any] = {key: value for key, value in options.items() if key != "progress"}
+    request = Request(op, methods, rank, **settings)
     job = Job(op, request, form, doubt=assumed)
     if request.tolerance is None or request.name == "combined":
         return by_rank(job, cast(int, request.rank))
     return by_tolerance(job, request.tolerance)
 
 
+@shows_progress
 def svd(
     A: Any,
     rank: int | None = None,
@@ -65,6 +69,7 @@ def svd(
     certify: bool = True,
     max_products: int | None = None,
     rng: Seed = None,
+    progress: bool = False,
 ) -> results.SVD:
     """The truncated singular value decomposition, by rank or by tolerance.
 
@@ -105,6 +110,8 @@ def svd(
         A budget that is never exceeded. Without it and without `rank`, the sample is limited to
         ``max(512, 2**28 / (m + n))`` columns.
     rng : int or numpy.random.Generator, optional
+    progress : bool
+        Shows the products spent and the latest error, on standard error.
 
     Returns
     -------
@@ -144,6 +151,7 @@ def svd(
     return cast(results.SVD, _factorize(A, rank, GENERAL, forms.SVD, options))
 
 
+@shows_progress
 def range_finder(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Range:
     """An orthonormal basis `.Q` for the range of A, with ``A ≈ Q @ B``.
 
@@ -158,6 +166,7 @@ def range_finder(A: Any, rank: int | None = None, **options: Unpack[Options]) ->
     return cast(results.Range, _factorize(A, rank, GENERAL, forms.Range, options))
 
 
+@shows_progress
 def qr(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.QR:
     """The partial pivoted QR factorization ``A[:, perm] ≈ Q @ R``, with the arguments of `svd`.
 
@@ -171,6 +180,7 @@ def qr(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Q
     return cast(results.QR, _factorize(A, rank, GENERAL, forms.QR, options))
 
 
+@shows_progress
 def lu(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.LU:
     """The randomized LU factorization ``A[row_perm][:, col_perm] ≈ L @ U`` of Shabat et al.
 
@@ -186,6 +196,7 @@ def lu(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.L
     return cast(results.LU, _factorize(A, rank, GENERAL, forms.LU, options))
 
 
+@shows_progress
 def eigh(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Eigen:
     """The `.eigenvalues` of largest magnitude of a Hermitian operator, and its `.eigenvectors`.
 
@@ -201,6 +212,7 @@ def eigh(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results
     return cast(results.Eigen, _factorize(A, rank, HERMITIAN, forms.Eigen, options))
 
 
+@shows_progress
 def nystrom(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Eigen:
     """As `eigh` for a positive semidefinite operator: more accurate, and itself semidefinite.
 
@@ -220,6 +232,7 @@ def nystrom(A: Any, rank: int | None = None, **options: Unpack[Options]) -> resu
     return cast(results.Eigen, _factorize(A, rank, SEMIDEFINITE, forms.Eigen, options))
 
 
+@shows_progress
 def interpolative(
     A: Any, rank: int | None = None, *, axis: int = 1, **options: Unpack[Options]
 ) -> results.Interpolative:
@@ -255,6 +268,7 @@ def _fits_rows_only(sketch: Any, A: LinearOperator) -> bool:
     return bool(A.shape[0] != A.shape[1] and getattr(sketch, "shape", (0,))[:1] == A.shape[:1])
 
 
+@shows_progress
 def cur(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.CUR:
     """``A ≈ C @ U @ R``, where ``C = A[:, cols]`` and ``R = A[rows]``.
 

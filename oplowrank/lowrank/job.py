@@ -7,6 +7,7 @@ from oplowrank.core.adapters import counted
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import fits, format_bytes, require_memory
+from oplowrank.core.progress import show_status
 from oplowrank.lowrank.check import AUDIT_PRODUCTS, CHECK_PRODUCTS, ESTIMATE_PRODUCTS, Check
 from oplowrank.lowrank.forms import Form
 from oplowrank.lowrank.ranges import TAIL, Projection, Whole
@@ -113,6 +114,7 @@ class Job:
         if columns:
             finder.grow(columns, fresh)
             logger.debug("%d columns leave about %.1e", finder.width, finder.residual)
+            show_status("error about %.1e", finder.residual)
         return columns > 0
 
     def can_finish(self) -> bool:
@@ -148,6 +150,7 @@ class Job:
         else:
             lower = upper = self.check.estimate(result, self.request.sparing)
         logger.debug("rank %d: error %.2e to %.2e of %.2e", result.rank, lower, upper, goal)
+        show_status("rank %d, error about %.1e", result.rank, upper)
         return lower, upper
 
     def distrust(self) -> None:

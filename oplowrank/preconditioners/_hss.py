@@ -10,6 +10,7 @@ from oplowrank.core.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.dense import Array, Seed, eps, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
 from oplowrank.core.norms import norm, norm_from_below
+from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count, as_rtol, as_tolerance
 from oplowrank.hierarchical import compress
 from oplowrank.hierarchical.matrix import HSS
@@ -65,6 +66,7 @@ def _invert(H: HSS, definite: bool, rng: np.random.Generator) -> tuple[Any, floa
         ) from None
 
 
+@shows_progress
 def hss(
     A: Any,
     *,
@@ -76,6 +78,7 @@ def hss(
     definite: bool | None = None,
     equilibrate: bool = True,
     rng: Seed = None,
+    progress: bool = False,
 ) -> HSSPreconditioner:
     """The inverse of a compression of A to HSS form, as a preconditioner.
 

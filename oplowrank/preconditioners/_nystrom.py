@@ -30,6 +30,7 @@ from oplowrank.core.dense import (
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.memory import fits, require_memory
 from oplowrank.core.orthogonal import orthonormalize
+from oplowrank.core.progress import show_status, shows_progress
 from oplowrank.core.validation import as_count, as_tolerance
 from oplowrank.core.views import Alias
 from oplowrank.lowrank.cores import stable_nystrom
@@ -128,8 +129,15 @@ class Sample:
         return Nystrom(U.astype(dtype, copy=False), eigenvalues, mu, products)
 
 
+@shows_progress
 def nystrom(
-    A: Any, mu: float, *, rank: int | None = None, max_rank: int | None = None, rng: Seed = None
+    A: Any,
+    mu: float,
+    *,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    rng: Seed = None,
+    progress: bool = False,
 ) -> Nystrom:
     """A preconditioner for A + mu I, where A is positive semidefinite with a decaying spectrum.
 
@@ -148,6 +156,8 @@ def nystrom(
         Where to stop if the spectrum does not come down to mu. The preconditioner is then weaker.
         The default is 2,048, falling to 256 as n goes from 32,768 to 262,144.
     rng : int or numpy.random.Generator, optional
+    progress : bool
+        Shows the products spent and the latest error, on standard error.
 
     Returns
     -------
@@ -181,6 +191,7 @@ def nystrom(
     while (wanted := rank or min(sample.next_rank(), cap)) > sample.rank:
         sample.grow(wanted)
         _require_definite(sample, mu)
+        show_status("error about %.1e", sample.error)
         if sample.error <= _ENOUGH * (mu + sample.floor):
             break
     return sample.preconditioner(mu, op.products)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, Seed, eps
 from oplowrank.core.errors import NotPositiveDefiniteError
+from oplowrank.core.progress import shows_progress
 from oplowrank.hierarchical.compress import hss
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.solvers.cg import cg
@@ -87,6 +88,7 @@ class Corrections(Method):
         )
 
 
+@shows_progress
 def accelerated_cg(
     A: Any,
     b: ArrayLike,
@@ -99,6 +101,7 @@ def accelerated_cg(
     maxiter: int = 100,
     strict: bool = True,
     rng: Seed = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve A x = b on an HSS compression of A, and correct against A itself.
 
@@ -121,6 +124,8 @@ def accelerated_cg(
     maxiter : int
         The most corrections, which `.iterations` counts.
     rng : int or numpy.random.Generator, optional
+    progress : bool
+        Shows the products spent and the latest residual, on standard error.
 
     Examples
     --------

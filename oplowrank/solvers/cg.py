@@ -6,11 +6,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from oplowrank.core.dense import Array
+from oplowrank.core.progress import shows_progress
 from oplowrank.solvers.cg_iteration import ConjugateGradients
 from oplowrank.solvers.solution import Solution
 from oplowrank.solvers.system import System
 
 
+@shows_progress
 def cg(
     A: Any,
     b: ArrayLike,
@@ -22,6 +24,7 @@ def cg(
     maxiter: int | None = None,
     callback: Callable[[Array], object] | None = None,
     strict: bool = True,
+    progress: bool = False,
 ) -> Solution:
     """Solve A x = b for a Hermitian positive definite operator.
 
@@ -47,6 +50,8 @@ def cg(
         Called after each iteration with a copy of x.
     strict : bool
         False returns an unconverged solution where True raises.
+    progress : bool
+        Shows the products spent and the latest residual, on standard error.
 
     Returns
     -------

@@ -15,6 +15,7 @@ from oplowrank.core.dense import Array, Seed, binary_scale, double, eps, gaussia
 from oplowrank.core.errors import ConvergenceError
 from oplowrank.core.memory import fits
 from oplowrank.core.norms import norm, norm_from_below
+from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
 from oplowrank.lowrank.factorizations import lu
 from oplowrank.solvers.embedding import default_size, embed, needed_bytes
@@ -26,6 +27,7 @@ _METHODS = ("auto", "sketch_and_precondition", "sketch_and_solve", "lu", "lsqr")
 _MANY = 2000  # columns, beyond which factoring a sketch is slow enough to try LSQR first
 
 
+@shows_progress
 def lstsq(
     A: Any,
     b: ArrayLike,
@@ -38,6 +40,7 @@ def lstsq(
     rtol: float | None = None,
     strict: bool = True,
     rng: Seed = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimize ``‖A x - b‖``. By default x is as accurate as LAPACK's, and the least if not unique.
 
@@ -72,6 +75,8 @@ def lstsq(
     strict : bool
         False returns an unconverged solution where True raises.
     rng : int or numpy.random.Generator, optional
+    progress : bool
+        Shows the products spent and the latest residual, on standard error.
 
     Returns
     -------

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, binary_scale, eps
+from oplowrank.core.progress import shows_progress
 from oplowrank.solvers.recurrence import Coefficients
 from oplowrank.solvers.solution import Solution
 from oplowrank.solvers.system import PATIENCE, Method, Report, System, column_norms
@@ -65,6 +66,7 @@ class NormalEquations(Method):
         return "A is singular to working precision: use olr.lstsq" if singular else None
 
 
+@shows_progress
 def cgnr(
     A: Any,
     b: ArrayLike,
@@ -75,6 +77,7 @@ def cgnr(
     atol: float = 0,
     maxiter: int | None = None,
     strict: bool = True,
+    progress: bool = False,
 ) -> Solution:
     """Solve any nonsingular A x = b by CG on Aᴴ A x = Aᴴ b, which minimizes the residual.
 
@@ -93,6 +96,7 @@ def cgnr(
     return _solve(system, "CGNR", strict)
 
 
+@shows_progress
 def cgne(
     A: Any,
     b: ArrayLike,
@@ -103,6 +107,7 @@ def cgne(
     atol: float = 0,
     maxiter: int | None = None,
     strict: bool = True,
+    progress: bool = False,
 ) -> Solution:
     """Solve any nonsingular A x = b by CG on A Aᴴ y = b, x = Aᴴ y, which minimizes the error.
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, ct, double, eps
+from oplowrank.core.progress import show_status
 from oplowrank.solvers.cg_iteration import ConjugateGradients
 from oplowrank.solvers.embedding import Embedding
 from oplowrank.solvers.system import column_norms
@@ -73,6 +74,7 @@ class Refinement:
             self.C[:, j] = C = ct(found.P) @ R
             lengths = norm * column_norms(X) + column_norms(self.B[:, j] / found.D[:, None])
         self.error[j] = column_norms(sigma * C / np.where(lengths > 0, lengths, 1))
+        show_status("backward error %.1e", self.error.max())
 
     def run(self) -> None:
         """Until the backward error is at rounding, or stops falling."""

@@ -13,6 +13,7 @@ from oplowrank.core.audit import adjoint_fault, audit
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Seed, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError
+from oplowrank.core.progress import aside, shows_progress
 from oplowrank.core.validation import as_finite
 from oplowrank.solvers import sampled_remedies as sampled
 from oplowrank.solvers import stored_remedies as stored
@@ -28,6 +29,7 @@ _SETTLED = 8  # iterations before a rate is believed
 _REFINEMENTS = 30  # with an inverse, which fails for good if they do not suffice
 
 
+@shows_progress
 def solve(
     A: Any,
     b: ArrayLike,
@@ -40,6 +42,7 @@ def solve(
     maxiter: int | None = None,
     strict: bool = True,
     rng: Seed = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve A x = b for any square operator, by whatever turns out to suit it.
 
@@ -68,6 +71,8 @@ def solve(
     strict : bool
         False returns an unconverged solution where True raises.
     rng : int or numpy.random.Generator, optional
+    progress : bool
+        Shows the products spent and the latest residual, on standard error.
 
     Returns
     -------
@@ -90,7 +95,7 @@ def solve(
     ('CG with an HSS preconditioner', True)
     """
     op = aslinearoperator(A)
-    own = op.preconditioner() if M is None else None
+    own = aside(op.preconditioner) if M is None else None
     system = System(
         op, b, "solve", M=own if M is None else M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter
     )

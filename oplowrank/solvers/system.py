@@ -14,6 +14,7 @@ from oplowrank.core.adapters import aslinearoperator, counted
 from oplowrank.core.base import require_square
 from oplowrank.core.dense import Array, binary_scale, double, eps, frobenius
 from oplowrank.core.errors import ConvergenceError
+from oplowrank.core.progress import follows, show_status
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
 from oplowrank.solvers.solution import Solution
 
@@ -165,6 +166,8 @@ class System:
             nonlocal stopped
             self._reports.append(ratios)
             self.iterations += 1
+            if follows(self.A):
+                show_status("residual %.1e", np.max(self.residual[self._round[0]] * ratios))
             stopped = watch is not None and watch()
             return not stopped and self.iterations < self.maxiter
 

@@ -1,0 +1,89 @@
+"""The line that ``progress=True`` draws: the products so far, and the latest error or residual.
+
+The meter belongs to the context of the public call, so no algorithm has to pass it on. It is hidden
+while a product runs, so a solver inside the user's operator does not write on the line.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_meter: ContextVar[Any] = ContextVar("meter", default=None)
+
+
+def shows_progress(function: Callable[P, T]) -> Callable[P, T]:
+    """Give effect to the keyword `progress` of a public function."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        wanted = kwargs.get("progress", False)
+        if not isinstance(wanted, bool | np.bool_):
+            raise TypeError(f"progress must be True or False, not {wanted!r}")
+        if not wanted:
+            return function(*args, **kwargs)
+        with _new_meter(function.__name__) as meter:
+            result = _under(meter, lambda: function(*args, **kwargs))
+            meter.n = getattr(result, "products", meter.n)
+            meter.set_postfix_str(_outcome(result), refresh=False)
+            return result
+
+    return call
+
+
+def _new_meter(name: str) -> Any:
+    from tqdm import tqdm
+
+    layout = "{desc}: {n} products{postfix} [{elapsed}]"
+    meter = tqdm(desc=name, bar_format=layout, file=sys.stderr, miniters=0)
+    meter.counter = None
+    return meter
+
+
+def _under(meter: Any, work: Callable[[], T]) -> T:
+    token = _meter.set(meter)
+    try:
+        return work()
+    finally:
+        _meter.reset(token)
+
+
+def _outcome(result: Any) -> str:
+    if hasattr(result, "residual"):
+        return f"residual {np.max(result.residual, initial=0):.1e}"
+    error = getattr(result, "error", None)
+    return "" if error is None else f"error <= {error:.1e}"
+
+
+def aside(work: Callable[[], T]) -> T:
+    """Do `work`, which may be the user's code, out of sight of the line."""
+    return work() if _meter.get() is None else _under(None, work)
+
+
+def offer(counter: Any) -> None:
+    """The first counter of products that a public call makes is the one that its line follows."""
+    if (meter := _meter.get()) is not None and meter.counter is None:
+        meter.counter = counter
+
+
+def follows(counter: Any) -> bool:
+    return (meter := _meter.get()) is not None and meter.counter is counter
+
+
+def refresh() -> None:
+    """Redraw the line if there is one, unless that was done a moment ago."""
+    if (meter := _meter.get()) is not None and meter.counter is not None:
+        meter.update(meter.counter.products - meter.n)
+
+
+def show_status(layout: str, *values: Any) -> None:
+    """Put ``layout % values`` on the line if there is one."""
+    if (meter := _meter.get()) is not None:
+        meter.set_postfix_str(layout % values, refresh=False)
+        refresh()
