@@ -28,10 +28,14 @@ class HSSPreconditioner(LinearOperator):
         self, H: HSS, scaling: Scaling | None, definite: bool, rng: np.random.Generator
     ) -> None:
         inverse, self.regularization = _invert(H, definite, rng)
-        super().__init__(H.dtype, H.shape, hermitian=H.hermitian, psd=inverse.psd)
-        self.scaling = scaling
-        self._inverse = inverse if scaling is None else Scaling(*scaling[::-1]).of(inverse)
         self.error, self.products, self.ranks = H.error, H.products, H.ranks
+        self._hold(inverse, scaling)
+
+    def _hold(self, inverse: Any, scaling: Scaling | None) -> None:
+        """Become the operator. `olr.load` comes in here, with a factor that it has read."""
+        super().__init__(inverse.dtype, inverse.shape, hermitian=inverse.hermitian, psd=inverse.psd)
+        self._factor, self.scaling = inverse, scaling
+        self._inverse = inverse if scaling is None else Scaling(*scaling[::-1]).of(inverse)
         self.nbytes = inverse.nbytes + sum(d.nbytes for d in scaling or ())
 
     def _matmat(self, X: Array) -> Array:
