@@ -46,9 +46,15 @@ def binary_scale(X: Array, axis: int | None = None) -> Array:
 def frobenius(X: Array) -> float:
     """The Frobenius norm, without overflow or underflow."""
     x = X.astype(double(X.dtype), copy=False).ravel("K").view(np.float64)
-    squares = float(np.einsum("i,i", x, x))  # not BLAS, whose threads spin on after a call
+
+    def part(i: slice) -> float:
+        return float(np.einsum("i,i", x[i], x[i]))  # not BLAS, whose threads spin on after a call
+
+    squares = sum(spread(part, len(x), 1)) if len(x) > 16 * CHUNK else part(slice(None))
     if 1e-250 < squares < math.inf:
         return math.sqrt(squares)
+    if not np.isfinite(x).all():
+        return squares
     scale = float(binary_scale(x))
     return scale * float(np.linalg.norm(x / scale))
 

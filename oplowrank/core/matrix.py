@@ -80,7 +80,9 @@ def _as_array(A: Any) -> Array:
     if not M.flags.forc:
         M = M.copy()  # once, where BLAS would need a copy for every product
     by_rows = M if M.flags.c_contiguous else M.T
-    for i in _tiles(len(by_rows)):
+    with np.errstate(all="ignore"):  # NaN and infinity survive a sum, which BLAS reads fastest
+        sums = by_rows @ np.ones(by_rows.shape[1], M.dtype)
+    for i in np.flatnonzero(~np.isfinite(sums)):
         as_finite(by_rows[i], "the matrix")
     return M
 

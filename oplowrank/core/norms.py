@@ -22,7 +22,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.dense import Array, DType, Seed, frobenius, gaussian
+from oplowrank.core.dense import Array, DType, Seed, frobenius, gaussian, is_single
 from oplowrank.core.progress import show_status
 from oplowrank.core.validation import as_tolerance
 
@@ -109,15 +109,20 @@ def bracket(
     failure: float = FAILURE,
     max_products: float = math.inf,
     patience: float = 1.2,
+    narrow: bool = False,
 ) -> tuple[float, float]:
     """A lower bound on ‖E‖, and an upper one that is wrong with probability at most `failure`.
 
     They are refined until they are sharp, and beyond that until the upper one is under `goal`,
-    unless the lower one comes within a factor `patience` of it.
+    unless the lower one comes within a factor `patience` of it. `narrow` takes a fifth fewer
+    products, in half as many calls again.
     """
     # Narrow blocks need the fewest products, and wide ones the fewest calls.
-    width = int(max(2, min(32, max_products / 8))) if E._wide else 2
-    steps = int(min(_MAX_STEPS * math.sqrt(0.2 / (patience - 1)) + 0.5, max_products / width))
+    # One Gaussian number in single precision is too often zero to stand alone.
+    width = 1 if narrow and not is_single(E.dtype) else 2
+    width = int(max(2, min(32, max_products / 8))) if E._wide else width
+    steps = _MAX_STEPS * math.sqrt(0.2 / (patience - 1)) * max(1, 2 / width)
+    steps = int(min(steps + 0.5, max_products / width))
     lower, upper = 0.0, math.inf
     for lower, upper in islice(_brackets(E, width, failure, rng), steps):
         show_status("error <= %.1e", upper)
@@ -126,7 +131,7 @@ def bracket(
     return lower, upper
 
 
-def norm_from_above(E: LinearOperator, rng: np.random.Generator, **limits: float) -> float:
+def norm_from_above(E: LinearOperator, rng: np.random.Generator, **limits: Any) -> float:
     """The upper bound of `bracket`."""
     return bracket(E, rng, **limits)[1]
 

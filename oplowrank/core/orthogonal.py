@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import Array, binary_scale, ct, gaussian, norm2
+from oplowrank.core.dense import Array, binary_scale, ct, frobenius, gaussian, norm2
+from oplowrank.core.products import is_tall, matrix_product, tall_product
 
 _RESOLVED = 1e-7  # a Gram matrix shows singular values down to this share of the largest
 _CONDITION = 4  # up to which one step leaves the basis orthonormal to rounding
@@ -42,13 +43,13 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
         sigma, removed = np.sqrt(np.maximum(-squares, 0)), norm2(overlap)
         finished = sigma[-1] > max(sigma[0] / _CONDITION, removed)
         if finished and step:  # Y is near its basis, so keep the order of its columns
-            Y, R = Y @ (W / sigma @ ct(W)), W * sigma @ ct(W) @ R
+            Y, R = _times(Y, W / sigma @ ct(W)), W * sigma @ ct(W) @ R
             break
         least = _RESOLVED * (sigma[0] or 1.0)
         # What is still out of sight after two steps has less weight than rounding.
         lost = sigma <= least if step >= 2 else np.full(b, sigma[0] == 0)
         sigma = np.maximum(sigma, least)
-        Y, R = Y @ (W / sigma), sigma[:, None] * ct(W) @ R
+        Y, R = _times(Y, W / sigma), sigma[:, None] * ct(W) @ R
         if finished:
             break
         if step >= 4:
@@ -61,13 +62,17 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
 def _project(Y: Array, old: Array) -> tuple[Array, float, Array, Array]:
     """Y / scale less its part in `old`; the scale; that part's coefficients; the Gram matrix."""
     scale = 1.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not 1e-100 < np.vdot(Y.ravel("K"), Y.ravel("K")).real < 1e100:
-            if not np.isfinite(Y).all():
-                raise ValueError("the operator's products overflow: scale it down")
-            scale = float(binary_scale(Y))
-            Y = Y / scale
-    overlap = ct(ct(Y) @ old)
+    if not 1e-50 < (size := frobenius(Y)) < 1e50:
+        if not math.isfinite(size) and not np.isfinite(Y).all():
+            raise ValueError("the operator's products overflow: scale it down")
+        scale = float(binary_scale(Y))
+        Y = Y / scale
+    overlap = np.zeros((0, Y.shape[1]), Y.dtype)
     if old.size:
-        Y -= old @ overlap
-    return Y, scale, overlap, ct(Y) @ Y
+        overlap = ct(matrix_product(ct(Y), old))
+        Y -= matrix_product(old, overlap)
+    return Y, scale, overlap, matrix_product(ct(Y), Y)
+
+
+def _times(Y: Array, W: Array) -> Array:
+    return tall_product(Y, W, out=Y) if is_tall(Y) else Y @ W

@@ -3,9 +3,11 @@
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -69,5 +71,27 @@ def spread(task: Callable[[slice], T], count: int, size: int) -> list[T]:
     with _serial_blas.hold() as threads:
         if min(threads, len(chunks)) <= 1:
             return [task(chunk) for chunk in chunks]
-        with ThreadPoolExecutor(threads) as pool:  # no pool is kept, so a fork inherits none
-            return list(pool.map(task, chunks))
+        return _share(task, chunks, min(threads, len(chunks)))
+
+
+def _share(task: Callable[[slice], T], chunks: list[slice], threads: int) -> list[T]:
+    """Each thread, the caller's too, takes the next chunk. A future for each would cost more."""
+    waiting, results = deque(enumerate(chunks)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    place, chunk = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = task(chunk)
+        finally:
+            waiting.clear()  # so that an exception stops the others
+
+    with ThreadPoolExecutor(threads - 1) as pool:  # no pool is kept, so a fork inherits none
+        others = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
+        work()
+        for other in others:
+            other.result()
+    return [results[place] for place in range(len(chunks))]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.dense import Array
+from oplowrank.core.dense import Array, DType
 from oplowrank.core.parallel import CHUNK, spread
 
 
@@ -13,10 +13,27 @@ def matrix_product(M: Any, X: Array) -> Array:
     """M @ X, for an array or a sparse matrix M whose dtype is no wider than that of X."""
     if sp.issparse(M):
         return _sparse_product(M, X)
+    if X.shape[1] > 1 and is_tall(M):
+        return tall_product(
+            M, X, np.empty_like(M, np.result_type(M, X), shape=(len(M), X.shape[1]))
+        )
+    if X.shape[1] > 1 and is_tall(M.T):
+        return np.asarray(sum(spread(lambda i: M[:, i] @ X[i], len(X), len(M))))
     if 1 < X.shape[1] <= 3 and M.size > 8 * CHUNK and M.dtype == X.dtype:
         # For a block, BLAS first copies M, which costs as much as four products with a vector.
         return np.stack([M @ x for x in X.T.copy()], axis=1)
     return np.asarray(M @ X)
+
+
+def is_tall(M: Array) -> bool:
+    """Whether M is so long and thin that threads do better by its rows than inside BLAS."""
+    return M.size > 8 * CHUNK and M.shape[1] <= 256 and len(M) > 64 * M.shape[1]
+
+
+def tall_product(M: Array, X: Array, out: Array) -> Array:
+    """M @ X by panels of rows, so `out` may be M."""
+    spread(lambda i: np.matmul(M[i], X, out=out[i]), len(M), M.shape[1])
+    return out
 
 
 def transposed(X: Array) -> Array:
@@ -29,21 +46,37 @@ def transposed(X: Array) -> Array:
     return X.copy().T.copy()
 
 
+def by_columns(X: Array, dtype: DType) -> Array:
+    """A copy of a tall X that is laid out by columns."""
+    Y = np.empty(X.shape, dtype, order="F")
+    spread(lambda i: np.copyto(Y[i], X[i]), len(X), 8 * X.shape[1] + 1)
+    return Y
+
+
+def _by_vectors(M: Any, X: Array) -> Array:
+    """One long vector stays in cache, where the scattered rows of a block do not."""
+    Y = np.empty((M.shape[0], X.shape[1]), X.dtype, order="F")
+    spread(lambda j: np.copyto(Y[:, j.start], M @ X[:, j.start]), X.shape[1], CHUNK)
+    return Y
+
+
 def _sparse_product(M: Any, X: Array) -> Array:
     """SciPy's product runs on one thread, and first copies an X that is not laid out by rows."""
     rows, width = M.shape[0], X.shape[1]
     if width < 8 or max(M.nnz * width, X.size) < 8 * CHUNK:
         return np.asarray(M @ X)
+    if X.flags.f_contiguous and len(X) > CHUNK // 8 and M.nnz <= 8 * sum(M.shape):
+        return _by_vectors(M, X)
     M, Y = M.tocsr(), np.empty((rows, width), X.dtype)
 
     def by_rows(i: slice) -> None:
         Y[i] = M[i] @ X
 
-    def by_columns(j: slice) -> None:
+    def by_panels(j: slice) -> None:
         Y[:, j] = M @ transposed(X[:, j].T)
 
     if X.strides[0] < X.strides[1] and 8 * len(X) <= CHUNK:
-        spread(by_columns, width, len(X))
+        spread(by_panels, width, len(X))
     else:
         X = np.ascontiguousarray(X)
         spread(by_rows, rows, width * (1 + M.nnz // (64 * rows)) // 4)

@@ -65,6 +65,7 @@ class Check:
             failure=FAILURE / (self.checks * (self.checks + 1)),
             max_products=products,
             patience=1.05,
+            narrow=True,
         )
         return lower, upper + self.unresolved(max(norm, lower))
 

@@ -53,7 +53,8 @@ def _slack(job: Job) -> float:
 def by_tolerance(job: Job, tolerance: Tolerance) -> LowRank:
     """The least rank that the samples show to be safely within the tolerance."""
     request, check, search = job.request, job.check, _Search(job, tolerance)
-    margin = 0.85 if request.certify else 0.7  # the closer to 1, the longer the check takes
+    # The closer to 1, the longer the check takes. A few entries are a rough guide to the others.
+    margin = 0.85 if request.certify else 0.25 if request.sparing else 0.7
     cap = min(job.A.shape) if request.rank is None else request.rank
     best, least, failures = None, math.inf, 0
     for _ in count():

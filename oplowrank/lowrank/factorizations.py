@@ -87,12 +87,13 @@ def svd(
     method : str
         - "krylov": block Krylov iteration. It stops after one block if the spectrum falls fast.
         - "subspace": independent blocks, each with `power_iters` power steps.
+        - "shifted": as "subspace", with a shift that makes each power step gain more.
         - "combined": as "subspace", but a sketch that fails is added to the next. Needs `rank`.
         - "extraction": one sample, and then some rows of A.
         - "two_sided", "one_pass", "two_sketch": one sample from each side, and no other product.
         - "auto" is "krylov". It is "subspace" if `power_iters` exceeds 4 or comes with a
-          tolerance, and "two_sided" if ``certify=False`` and the sketch touches few of the
-          `entries` that A offers.
+          tolerance; "shifted" for a fixed rank of a large and very sparse matrix; and "two_sided"
+          if ``certify=False`` and the sketch touches few of the `entries` that A offers.
     sketch : str, class or instance
         From `olr.sketches`, or any array or operator. If the check shows that it has missed
         something, more of its kind are drawn, and then Gaussian ones.
@@ -102,8 +103,8 @@ def svd(
         The columns of the sample beyond `rank`. The default is a fifth of the rank and at least
         10; the rank plus 10 for the methods of one pass; or all that a sketch instance has.
     power_iters : int, optional
-        The power steps. By default "subspace" takes none, and "krylov" up to 7, until the singular
-        values are right to about 1%.
+        The power steps. By default "subspace" takes none. "krylov" and "shifted" take up to 7,
+        until the error is within a percent or two of the least that the rank allows.
     certify : bool
         False skips the check, and leaves `.error` as None. A tolerance is then met by estimate.
     max_products : int, optional
@@ -200,8 +201,8 @@ def lu(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.L
 def eigh(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Eigen:
     """The `.eigenvalues` of largest magnitude of a Hermitian operator, and its `.eigenvectors`.
 
-    It takes the arguments of `svd`, and the methods "krylov", "subspace", "combined", "extraction"
-    and "one_pass". An operator that is not flagged Hermitian is tested, and refused if it is not.
+    It takes the arguments of `svd`, and its methods other than "two_sided" and "two_sketch".
+    An operator that is not flagged Hermitian is tested, and refused if it is not.
 
     Examples
     --------
@@ -216,7 +217,7 @@ def eigh(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results
 def nystrom(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Eigen:
     """As `eigh` for a positive semidefinite operator: more accurate, and itself semidefinite.
 
-    Its methods are "krylov", "subspace", "combined" and "one_pass".
+    Its methods are "krylov", "subspace", "shifted", "combined" and "one_pass".
 
     Raises
     ------

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from oplowrank.core.dense import Array, DType, binary_scale, ct, eps, norm2
+from oplowrank.core.products import matrix_product
 from oplowrank.lowrank import results
 from oplowrank.lowrank.cores import Approximation
 from oplowrank.lowrank.select import Pivoting
@@ -45,16 +46,16 @@ class Form:
 
     def _cast(self, X: Array, real: bool = False) -> Array:
         with np.errstate(over="ignore"):
-            X = np.ascontiguousarray(X, np.finfo(self.dtype).dtype if real else self.dtype)
+            X = X.astype(np.finfo(self.dtype).dtype if real else self.dtype, copy=False)
         if not np.isfinite(X).all():
             raise ValueError(f"the factors are outside the range of {self.dtype}: rescale A")
-        return X
+        return X if X.flags.forc else X.copy()
 
     def _left(self, k: int) -> Array:
-        return self.Q @ self.W[:, :k]
+        return matrix_product(self.Q, self.W[:, :k])
 
     def _right(self, k: int, weighted: bool = True) -> Array:
-        return ct(self.X[:, :k] * (self.s[:k] if weighted else 1)) @ ct(self.V)
+        return ct(matrix_product(self.V, self.X[:, :k] * (self.s[:k] if weighted else 1)))
 
 
 class SVD(Form):

@@ -36,7 +36,7 @@ class Job:
         self.shortage: str | None = None  # why more samples were last refused
 
         self.budget = math.inf if request.budget is None else request.budget
-        self.reserve = 3 + (CHECK_PRODUCTS if request.certify else 0)
+        self.reserve = 4 + (CHECK_PRODUCTS if request.certify else 0)
         if not request.certify and request.tolerance:
             self.reserve += ESTIMATE_PRODUCTS
         self.widest = min(A.shape)

@@ -4,17 +4,19 @@ The numbers are those of the algorithms in Halko, Martinsson and Tropp (2011).
 """
 
 import math
+from itertools import count
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, frobenius, norm2
+from oplowrank.core.dense import Array, ct, eps, frobenius, norm2
 from oplowrank.core.orthogonal import Basis, orthonormalize
+from oplowrank.core.products import by_columns, matrix_product
 from oplowrank.lowrank.source import Source
 from oplowrank.sketches._base import signs
 
 TAIL = 8  # the last columns of a sample, which show how much is left
-_SETTLED = 0.1  # the residual of singular vectors whose singular value is right to about 1%
-_DEEPEST = 7  # power steps that Krylov iteration takes by itself
+_SETTLED = 0.03  # by how much of itself the last singular value may be estimated to be short
+_DEEPEST = 7  # power steps that are taken unasked
 
 
 class Finder:
@@ -83,6 +85,36 @@ class Subspace(Projection):
         self._append(Q)
 
 
+class Shifted(Projection):
+    """Power steps with AᴴA - αI, as in dashSVD (Feng, Yu, Xie and Tang 2024).
+
+    Up to half of the least squared singular value of the block, a shift keeps the order of the
+    wanted ones, and damps the others more. That recovers about half of what Krylov iteration gains,
+    without its wide basis, which is the greater cost where products are cheap.
+    """
+
+    def __init__(self, source: Source, power_iters: int | None = None) -> None:
+        super().__init__(source, power_iters)
+        self.steps = _DEEPEST if power_iters is None else power_iters
+        self.cost = 2 + 2 * self.steps
+
+    def grow(self, columns: int, fresh: bool = False) -> None:
+        A, before, wanted = self.source, np.zeros(columns), max(columns - TAIL, columns // 2, 1)
+        X = orthonormalize(by_columns(A.draw(columns).to_dense(), A.dtype), A.rng).Q
+        for step in count():
+            Q, R, _ = orthonormalize(A.times(X), A.rng, against=self.Q)
+            W, s, Zh = np.linalg.svd(R)
+            moving = s - before > _SETTLED / 3 * s + 10 * eps(A.counted.dtype) * s[0]
+            if step == self.steps or (self.power_iters is None and not moving[:wanted].any()):
+                return self._append(Q)
+            # (AᴴA - αI) X R⁻¹ = AᴴQ - X αR⁻¹, where α = s[-1]² / 2.
+            Y, before = A.times(Q, adjoint=True), s
+            del Q  # which makes room for the next
+            if s[-1]:
+                Y -= matrix_product(X, ct(Zh) * (s[-1] / s * s[-1] / 2) @ ct(W))
+            X = orthonormalize(Y, A.rng).Q
+
+
 class Krylov(Projection):
     """Block Krylov iteration (Musco and Musco 2015): power steps, with every block kept.
 
@@ -96,29 +128,39 @@ class Krylov(Projection):
         super().__init__(source, power_iters)
         self.served = 0  # columns of the line
         self.steps = 0.0
+        self.block = 0
 
     def grow(self, columns: int, fresh: bool = False) -> None:
         A = self.source
         line = slice(self.served, min(self.width, self.served + columns // (2 if fresh else 1)))
         Y = self.V @ self.R[:, line] if A.hermitian else A.times(self.V[:, line])
-        self.served = line.stop
+        self.served, self.block = line.stop, max(self.block, columns)
         self.steps += (0.5 if A.hermitian else 1) * bool(Y.size)
         if shortfall := columns - Y.shape[1]:
             Y = beside(Y, A.sample(A.draw(shortfall)))
         self._append(self._basis(Y))
 
     def deepens(self, k: int, floor: float) -> bool:
-        """For `power_iters` steps, or else until one product shows the k-th vectors settled."""
+        """For `power_iters` steps, or else until two products show the first k vectors settled.
+
+        A residual r = ‖Av - σu‖ leaves σ short by about r² / (2 σ gap), where the gap is relative,
+        between σ² and the squares that lie beyond a block. The excess error is less, as a rule.
+        """
         if self.power_iters is not None:
             return self.steps < self.power_iters
-        if self.steps >= _DEEPEST or not k:
+        if self.steps >= _DEEPEST or not 0 < k <= self.width:
             return False
         X, s, Wh = np.linalg.svd(self.R)
-        last = slice(max(k - 4, 0), k)
-        g = signs(self.source.rng, (len(s[last]), 1)) / math.sqrt(len(s[last]))
-        v, su = self.V @ (X[:, last] @ g), self.Q @ (ct(Wh[last]) @ (s[last, None] * g))
-        residual = frobenius(self.source.times(v) - su)
-        return residual > max(_SETTLED * float(s[min(k, len(s) - 1)]), 4 * floor)
+        g = signs(self.source.rng, (k, 2)).astype(
+            float
+        )  # a mixture of all, and one of the last few
+        g[:-4, 1] = 0
+        g /= np.linalg.norm(g, axis=0)
+        v, su = self.V @ (X[:, :k] @ g), self.Q @ (ct(Wh[:k]) @ (s[:k, None] * g))
+        residual = max(map(frobenius, (self.source.times(v) - su).T))
+        sigma, beyond = (float(s[min(j, len(s) - 1)]) for j in (k, self.block))
+        gap = max(1 - (beyond / sigma) ** 2, 0.15) if sigma and len(s) > self.block else 0.15
+        return residual > max(math.sqrt(2 * gap * _SETTLED) * sigma, 4 * floor)
 
 
 class Combination(Projection):

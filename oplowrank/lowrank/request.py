@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.sampling import touched_entries
 from oplowrank.core.validation import as_count, as_tolerance
 from oplowrank.lowrank import cores
-from oplowrank.lowrank.ranges import Combination, Finder, Krylov, Subspace
+from oplowrank.lowrank.ranges import Combination, Finder, Krylov, Shifted, Subspace
 from oplowrank.lowrank.sketched import Extraction, OneSided, Oversampled, TwoSided
 from oplowrank.sketches._supply import Supply
 
@@ -26,7 +27,7 @@ Methods: TypeAlias = dict[str, Method]
 
 
 def _projections(core: Core) -> Methods:
-    finders = {"krylov": Krylov, "subspace": Subspace, "combined": Combination}
+    finders = {"krylov": Krylov, "subspace": Subspace, "shifted": Shifted, "combined": Combination}
     return {name: Method(finder, core) for name, finder in finders.items()}
 
 
@@ -115,12 +116,15 @@ class Request:
         self.supply = Supply(sketch, A.dtype, np.random.default_rng(rng))
         self.supply.require_rows(n)
         self.sparing = not certify and A._has_entries and _reads_few_entries(A, sketch, n)
-        self.name = self._choose(methods) if method == "auto" else method
+        self.name = self._choose(A, methods) if method == "auto" else method
         self._check_method(methods)
         self.method, self.exact_core = methods[self.name], methods["subspace"].core
         self.width = self._width(oversample)
 
-    def _choose(self, methods: Methods) -> str:
+    def _choose(self, A: LinearOperator, methods: Methods) -> str:
+        plain = self.tolerance is None and self.budget is None and not self.sparing
+        if plain and self.power_iters != 0 and _has_cheap_products(A, self.rank or 0):
+            return "shifted"
         if self.power_iters is not None:
             kept = self.tolerance is None and self.power_iters <= _KEPT_STEPS
             return "krylov" if kept else "subspace"
@@ -136,7 +140,7 @@ class Request:
             raise ValueError("method 'combined' keeps the width of its sample: give a rank")
         if name == "krylov" and self.power_iters is not None and self.tolerance is not None:
             raise ValueError("method 'krylov' takes the steps a tolerance needs: drop power_iters")
-        if name not in ("krylov", "subspace") and self.power_iters:
+        if name not in ("krylov", "subspace", "shifted") and self.power_iters:
             raise ValueError(f"method {name!r} takes no power steps: use 'krylov' or 'subspace'")
 
     def _width(self, oversample: int | None) -> int:
@@ -151,6 +155,12 @@ class Request:
         if self.method.one_pass:
             return 2 * k + 10
         return k + (10 if self.power_iters else max(10, k // 5))
+
+
+def _has_cheap_products(A: LinearOperator, k: int) -> bool:
+    """Whether A is large, and a product costs less than orthogonalizing against a Krylov basis."""
+    basis = sum(A.shape) * k
+    return basis > 2**20 and sp.issparse(M := A.stored()) and M.nnz < basis / 2
 
 
 def _reads_few_entries(A: LinearOperator, sketch: Any, n: int) -> bool:

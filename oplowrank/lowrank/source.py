@@ -1,9 +1,11 @@
 """The operator as the algorithms see it: products and samples, in double precision, on a budget."""
 
+import math
+
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double
+from oplowrank.core.dense import Array, ct, double, frobenius
 from oplowrank.core.views import Counted
 from oplowrank.sketches._sparse import Selection
 from oplowrank.sketches._supply import Supply, deviation
@@ -51,6 +53,6 @@ class Source:
         return ct(self.columns(indices, adjoint=True))
 
     def _received(self, Y: Array) -> Array:
-        if not np.isfinite(Y).all():
+        if not math.isfinite(frobenius(Y)) and not np.isfinite(Y).all():
             raise ValueError("the operator's products overflow: scale it down")
         return Y.astype(self.dtype, copy=False)

@@ -4,6 +4,7 @@ Sylvester's matrix has the entries (-1)^popcount(i & j), so it is the Kronecker 
 one, of order p, on the low bits of the indices, and another on the high bits. The small one is
 applied in full, to every p consecutive rows. Of the other, only the l wanted outputs are formed,
 each from n / p numbers. With p near √l that takes about 4 n √l operations a vector, in BLAS.
+The outputs are drawn evenly from the p classes of low bits, so that the second stage is one batch.
 """
 
 import math
@@ -13,10 +14,11 @@ from numpy.typing import DTypeLike
 
 from oplowrank.core.dense import Array, DType, Seed
 from oplowrank.core.parallel import CHUNK, spread
+from oplowrank.core.products import transposed
 from oplowrank.sketches._base import Sketch, signs
 
-_PANEL = 2**20  # entries that are transformed together
-_PANELS = 4  # in a task, which reuses its workspace
+_PANEL = 2**17  # entries that are transformed together
+_PANELS = 16  # in a task, which reuses its workspace
 
 
 def _sylvester(i: Array, j: Array, dtype: DType) -> Array:
@@ -44,56 +46,55 @@ class SRHT(Sketch):
         # Columns that differ in their highest bit alone agree in the first `half` rows, which may
         # be nearly all. Never take both, unless l needs it: the leading l x l block is nonsingular.
         half = 1 << (n.bit_length() - 1)
+        self._p = p = min(32, 1 << round(math.log2(l) / 2 + 0.01))
         if l <= half:
-            high = generator.integers(1 + (half < n), size=l)
-            self._columns = generator.choice(half, l, replace=False) + half * high
+            classes = generator.permutation(np.arange(half).reshape(-1, p).T)
+            columns = generator.permuted(classes, axis=1).T.ravel()[:l]
+            self._columns = columns + half * generator.integers(1 + (half < n), size=l)
         else:
             self._columns = generator.permutation(l)
 
-    def _stages(self, dtype: DType) -> tuple[Array, Array, tuple[Array, Array]]:
-        """The two factors, and the place of each column of the sketch among the outputs.
+    def _stages(self, dtype: DType) -> tuple[Array, Array, Array, tuple[Array, Array]]:
+        """D, padded to q p rows; the two factors; the place of each column among the outputs.
 
-        The first, of shape (q, p, p), has the signs folded in. The second, (p, slots, q), has a row
-        for each wanted column, grouped by their low bits.
+        The second factor, of shape (p, q, slots), has the wanted columns grouped by their low bits.
         """
-        (n, l), real = self.shape, np.finfo(dtype).dtype
-        p = min(32, 1 << round(math.log2(l) / 2 + 0.01))
+        (n, l), p = self.shape, self._p
         q = -(-n // p)
-        D = np.zeros(q * p, real)
+        D = np.zeros(q * p, np.finfo(dtype).dtype)
         D[:n] = self._signs / math.sqrt(l)
-        first = _sylvester(np.arange(p)[:, None], np.arange(p), real) * D.reshape(q, 1, p)
+        first = _sylvester(np.arange(p)[:, None], np.arange(p), dtype)
 
         high, low = np.divmod(self._columns, p)
         slot = (low == np.arange(p)[:, None]).cumsum(axis=1)[low, np.arange(l)] - 1
-        second = np.zeros((p, slot.max() + 1, q), real)
-        second[low, slot] = _sylvester(high[:, None], np.arange(q), real)
-        return first, second, (low, slot)
+        second = np.zeros((p, q, slot.max() + 1), dtype)
+        second[low, :, slot] = _sylvester(high[:, None], np.arange(q), dtype)
+        return D, first, second, (low, slot)
 
     def _matmat(self, X: Array) -> Array:
-        first, second, places = self._stages(X.dtype)
-        wanted = np.zeros((*second.shape[:2], X.shape[1]), X.dtype)
+        D, first, second, places = self._stages(X.dtype)
+        wanted = np.zeros((len(first), second.shape[2], X.shape[1]), X.dtype)
         wanted[places] = X
-        middle = second.swapaxes(1, 2) @ wanted
-        Y: Array = first.swapaxes(1, 2) @ middle.swapaxes(0, 1)
-        return Y.reshape(-1, X.shape[1])[: self.shape[0]]
+        Y: Array = (first @ (second @ wanted).swapaxes(0, 1)).reshape(len(D), -1)
+        Y *= D[:, None]
+        return Y[: self.shape[0]]
 
     def _rmatmat(self, X: Array) -> Array:
-        first, second, places = self._stages(X.dtype)
-        q, p, _ = first.shape
-        whole, rest = divmod(len(X), p)
-        Y = np.empty((X.shape[1], self.shape[1]), X.dtype).T
-
-        width = min(X.shape[1], max(16, _PANEL // len(X)))
+        D, first, second, (low, slot) = self._stages(X.dtype)
+        (n, count), (p, q, _) = X.shape, second.shape
+        Y = np.empty((count, self.shape[1]), X.dtype)
+        width = min(count, max(8, _PANEL // n))
 
         def task(part: slice) -> None:
-            workspace = np.empty((q, p, width), X.dtype)
+            signed, middle = np.zeros((width, p * q), X.dtype), np.empty((p, width * q), X.dtype)
             for start in range(part.start, part.stop, width):
-                j = slice(start, min(start + width, part.stop))
-                middle = workspace[:, :, : j.stop - start]
-                blocks = X[: whole * p, j].reshape(whole, p, j.stop - start)
-                np.matmul(first[:whole], blocks, out=middle[:whole])
-                middle[whole:] = first[whole:, :, :rest] @ X[whole * p :, j]
-                Y[:, j] = (second @ middle.swapaxes(0, 1))[places]
+                panel = X[:, start : min(start + width, part.stop)]
+                w = panel.shape[1]
+                rows = panel.T if X.strides[0] < X.strides[1] else transposed(panel)
+                np.multiply(rows, D[:n], out=signed[:w, :n])
+                np.matmul(first, signed.reshape(-1, p).T, out=middle)
+                outputs = middle.reshape(p, width, q) @ second
+                Y[start : start + w] = outputs[low, :w, slot].T
 
-        spread(task, X.shape[1], CHUNK // (_PANELS * width))
-        return Y
+        spread(task, count, CHUNK // (_PANELS * width))
+        return Y.T
