@@ -11,8 +11,10 @@ import oplowrank as olr
 
 
 @pytest.fixture(autouse=True)
-def _usual_imports(doctest_namespace):
+def _usual_imports(doctest_namespace, request):
     doctest_namespace.update(np=np, olr=olr, ops=ops)
+    if isinstance(request.node, pytest.DoctestItem):  # the examples write where they run
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
 
 
 @pytest.fixture

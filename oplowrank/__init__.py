@@ -16,6 +16,8 @@ from oplowrank.core.errors import (
 from oplowrank.core.norms import error_bound, norm
 from oplowrank.hierarchical.compress import hss
 from oplowrank.hierarchical.matrix import HSS
+from oplowrank.io.matrices import read_matrix
+from oplowrank.io.saved import load, save
 from oplowrank.lowrank.factorizations import (
     cur,
     eigh,
@@ -65,6 +67,7 @@ __all__ = [
     "identity",
     "interpolative",
     "kron",
+    "load",
     "lstsq",
     "lu",
     "norm",
@@ -72,6 +75,8 @@ __all__ = [
     "preconditioners",
     "qr",
     "range_finder",
+    "read_matrix",
+    "save",
     "sketches",
     "solve",
     "svd",

@@ -1,0 +1,1 @@
+"""Files: matrices that others wrote, and results of our own."""

@@ -1,0 +1,76 @@
+"""NumPy's .npy and .npz files, read without pickle and without trust in their headers."""
+
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from oplowrank.core.dense import Array
+from oplowrank.core.memory import require_memory
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
+
+
+@contextmanager
+def naming(path: str, verb: str) -> Iterator[None]:
+    """Put the file's name before the reason why it is refused."""
+    try:
+        yield
+    except (ValueError, MemoryError) as error:
+        kind = MemoryError if isinstance(error, MemoryError) else ValueError
+        raise kind(f"cannot {verb} {path}: {error}") from None
+
+
+def check_npy(file: IO[bytes], size: int, what: str) -> int:
+    """Refuse an .npy stream of `size` bytes that is unsafe or cut. Returns its bytes of data."""
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
+        raise ValueError(f"the header of {what} is damaged or cut off") from None
+    if dtype.hasobject:
+        raise ValueError(
+            f"{what} holds Python objects, which need pickle, and that can run any code. Save "
+            "plain numbers with numpy.save, or a sparse matrix with scipy.sparse.save_npz"
+        )
+    promised, found = math.prod(shape) * dtype.itemsize, size - file.tell()
+    if promised != found:
+        cause = "cut off" if found < promised else "damaged, or holds more than one array"
+        raise ValueError(
+            f"the header of {what} promises {promised} bytes, but it has {found}: it is {cause}"
+        )
+    file.seek(0)
+    return int(promised)
+
+
+class Archive:
+    """The arrays of an .npz file. Each is checked against its checksum when it is read."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        with _whole():
+            self._zip = zipfile.ZipFile(file)
+        self.members = self._zip.namelist()
+        self.names = [name.removesuffix(".npy") for name in self.members if name.endswith(".npy")]
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.names:
+            raise ValueError(f"it is damaged: the array {name!r} is missing")
+        entry = self._zip.getinfo(f"{name}.npy")
+        with _whole(), self._zip.open(entry) as file:
+            require_memory(check_npy(file, entry.file_size, f"the array {name!r}"), repr(name))
+            array: Any = npy.read_array(file, allow_pickle=False)
+        return np.asarray(array)
+
+
+@contextmanager
+def _whole() -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(f"it is damaged or cut off ({error or 'it ends early'})") from None
