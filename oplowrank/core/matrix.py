@@ -24,17 +24,22 @@ class Matrix(LinearOperator):
 
     def __init__(self, A: Any, *, hermitian: bool | None = None, psd: bool | None = None) -> None:
         M = _as_csr(A) if sp.issparse(A) else _as_array(A)
+        found = False
         if M.shape[0] == M.shape[1]:
+            if hermitian or psd or hermitian is None:
+                found = _is_hermitian(M, _ROUNDING * eps(M.dtype), np.abs(M.diagonal()))
             if hermitian or psd:
-                _check_claims(M, bool(psd))
-            elif hermitian is None:
-                hermitian = _is_hermitian(M, _ROUNDING * eps(M.dtype), np.abs(M.diagonal()))
+                _check_claims(M, bool(psd), found)
+            hermitian = hermitian or found
             if psd is None and hermitian and sp.issparse(M):
                 psd = _is_diagonally_dominant(M)
         super().__init__(M.dtype, M.shape, hermitian=bool(hermitian), psd=bool(psd))
         self._M: Any = M
+        self._symmetric = found and M.dtype.kind == "f"
 
     def _matmat(self, X: Array) -> Array:
+        if self._symmetric and X.shape[1] > 3 and _by_rows(self._M):
+            return matrix_product(self._M.T, X)  # the same, and faster
         return matrix_product(self._M, X)
 
     def _rmatmat(self, X: Array) -> Array:
@@ -63,6 +68,10 @@ class Matrix(LinearOperator):
         m, n = self.shape
         require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
         return np.asarray(self._M.toarray() if sp.issparse(self._M) else self._M.copy())
+
+
+def _by_rows(M: Any) -> bool:
+    return isinstance(M, np.ndarray) and M.flags.c_contiguous
 
 
 def _tiles(n: int, start: int = 0) -> list[slice]:
@@ -118,9 +127,9 @@ def _is_hermitian(M: Any, rtol: float, scale: Array) -> bool:
     return True
 
 
-def _check_claims(M: Any, psd: bool) -> None:
+def _check_claims(M: Any, psd: bool, hermitian: bool) -> None:
     """Refuse flags that are plainly false. A computed inverse, say, is given some room."""
-    if not M.shape[0]:
+    if hermitian and not (psd and np.any(M.diagonal().real < 0)):
         return
     if sp.issparse(M):
         largest = abs(M).max(axis=1).toarray().ravel()

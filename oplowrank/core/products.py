@@ -22,6 +22,8 @@ def matrix_product(M: Any, X: Array) -> Array:
     if 1 < X.shape[1] <= 3 and M.size > 8 * CHUNK and M.dtype == X.dtype:
         # For a block, BLAS first copies M, which costs as much as four products with a vector.
         return np.stack([M @ x for x in X.T.copy()], axis=1)
+    if 3 < X.shape[1] <= 64 and M.size > 8 * CHUNK and M.flags.f_contiguous:
+        return np.asarray(X.T @ M.T).T  # BLAS makes that copy in half of the time this way round
     return np.asarray(M @ X)
 
 
