@@ -1,9 +1,10 @@
 """The inverse of an HSS approximation, kept positive definite if the operator is."""
 
 import logging
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oplowrank.core.adapters import counted
 from oplowrank.core.base import LinearOperator, require_adjoint, require_square
@@ -77,7 +78,9 @@ def hss(
     rtol: float | None = None,
     atol: float = 0,
     rank: int | None = None,
+    points: ArrayLike | None = None,
     leaf_size: int | None = None,
+    method: Literal["auto", "products", "entries"] = "auto",
     max_products: int | None = None,
     definite: bool | None = None,
     equilibrate: bool = True,
@@ -134,7 +137,9 @@ def hss(
             rtol=rtol,
             atol=atol,
             rank=rank,
+            points=points,
             leaf_size=leaf_size,
+            method=method,
             max_products=None if max_products is None else max_products - op.products,
             rng=generator,
         )

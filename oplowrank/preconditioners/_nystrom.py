@@ -36,7 +36,7 @@ from oplowrank.core.views import Alias
 from oplowrank.lowrank.cores import stable_nystrom
 
 _LAST = 12  # the samples that show the error of those before them
-_ENOUGH = 2  # that error over mu, at which CG takes about 15 iterations
+_ENOUGH = 4  # that error over mu, at which CG takes 10 to 20 iterations
 
 
 class Nystrom(LinearOperator):
@@ -64,6 +64,13 @@ class Nystrom(LinearOperator):
         return Nystrom(self.eigenvectors, self.eigenvalues, as_tolerance(mu, "mu"), self.products)
 
 
+def falls(before: float, now: float, wanted: float) -> float:
+    """How many more falls like that from `before` to `now` lead to `wanted`."""
+    if not 0 < wanted < now < before < math.inf:
+        return math.inf
+    return math.log(now / wanted) / math.log(before / now)
+
+
 class Sample:
     """Y = AΩ / `scale` for an orthonormal Ω that grows, and what it shows of A.
 
@@ -75,22 +82,29 @@ class Sample:
         self.A, self.rng = A, rng
         self.Omega = self.Y = np.empty((A.shape[0], 0), double(A.dtype))
         self.scale, self.error, self.floor, self.least = 0.0, math.inf, 0.0, math.inf
+        self._earlier = 0, math.inf  # the rank and the error before the last growth
 
     @property
     def rank(self) -> int:
         return self.Y.shape[1]
 
-    def next_rank(self) -> int:
+    def ahead(self, error: float) -> float:
+        """The further samples that lead to `error`, if the decay goes on as it has."""
+        rank, before = self._earlier
+        return (self.rank - rank) * falls(before, self.error, error)
+
+    def next_rank(self, error: float) -> int:
         """The rank to try next, or the present one if the size or the memory allows no more."""
-        first, growth = (128, 2) if self.A._wide else (16, 1.5)
-        rank = min(max(first, int(growth * self.rank)), len(self.Y))
+        step = self.rank if self.A._wide else min(self.rank, 1.3 * self.ahead(error))
+        least = 128 if self.A._wide else max(16, self.rank // 8)
+        rank = min(self.rank + int(max(step, least)), len(self.Y))
         return rank if not self.rank or fits(self._bytes(rank)) else self.rank
 
     def _bytes(self, rank: int) -> int:
         return 5 * len(self.Y) * rank * self.Y.itemsize
 
     def grow(self, rank: int) -> None:
-        n, dtype = len(self.Y), self.A.dtype
+        n, dtype, self._earlier = len(self.Y), self.A.dtype, (self.rank, self.error)
         require_memory(self._bytes(rank), f"a Nyström approximation of rank {rank}")
         G = gaussian(self.rng, n, rank - self.rank, self.Y.dtype)
         Omega = orthonormalize(G, self.rng, against=self.Omega).Q
@@ -187,13 +201,14 @@ def nystrom(
     if rank is not None and max_rank is not None and rank > max_rank:
         raise ValueError(f"rank {rank} exceeds max_rank, {max_rank}")
 
-    sample = Sample(op, np.random.default_rng(rng))
-    while (wanted := rank or min(sample.next_rank(), cap)) > sample.rank:
-        sample.grow(wanted)
+    sample, enough = Sample(op, np.random.default_rng(rng)), _ENOUGH * mu
+    while (
+        sample.error > enough and (more := rank or min(sample.next_rank(enough), cap)) > sample.rank
+    ):
+        sample.grow(more)
         _require_definite(sample, mu)
         show_status("error about %.1e", sample.error)
-        if sample.error <= _ENOUGH * (mu + sample.floor):
-            break
+        enough = _ENOUGH * (mu + sample.floor)
     return sample.preconditioner(mu, op.products)
 
 

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import require_memory
+from oplowrank.core.parallel import CHUNK, spread
 from oplowrank.sketches._supply import Supply, deviation
 from oplowrank.solvers.system import column_norms
 
@@ -75,18 +77,29 @@ class Embedding:
 
 
 def _sketch(T: LinearOperator, S: LinearOperator | None, out: Array) -> None:
-    """A stored matrix is transformed. Any other gives its n columns, which are fewer than S has."""
-    m, n = T.shape
-    if S is not None and T.stored() is not None:
-        out[:] = ct(T._sample(S, adjoint=True))
+    """SᴴT, from the n columns of T: they take fewer products than the columns of S would."""
+    (m, n), stored = T.shape, T.stored()
+    if stored is None and isinstance(adjoint := T.H.stored(), np.ndarray):
+        stored = ct(adjoint)
+    if isinstance(stored, np.ndarray) and S is not None and sp.issparse(signs := S.stored()):
+        Sh = signs.conj().T.tocsc()
+
+        def task(j: slice) -> None:  # a narrow sketch stays in cache while T streams by
+            out[:, j] = Sh @ np.ascontiguousarray(stored[:, j])
+
+        spread(task, n, CHUNK // 16)
         return
-    stored, width = T.stored(), max(1, _PANEL // m)
-    if isinstance(stored, np.ndarray):
-        out[:] = stored
+    if sp.issparse(stored) and S is not None and sp.issparse(signs := S.stored()):
+        out[:] = (signs.conj().T @ stored).toarray()
         return
+    width = max(1, _PANEL // m)
     for start in range(0, n, width):
-        columns = T._apply(np.eye(n, min(width, n - start), -start, dtype=T.dtype))
-        out[:, start : start + width] = columns if S is None else S._apply(columns, adjoint=True)
+        j = slice(start, start + width)
+        if isinstance(stored, np.ndarray):
+            columns = stored[:, j]
+        else:
+            columns = T.entries(slice(None), j) if T._has_entries else T[:, j].to_dense()
+        out[:, j] = columns if S is None else S._apply(columns, adjoint=True)
 
 
 def _triangularize(Z: Array, B: Array) -> tuple[Array, Array]:

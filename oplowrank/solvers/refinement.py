@@ -4,13 +4,14 @@ Each round solves the preconditioned normal equations for the true residual, by 
 makes the forward error as small as that of QR, and the second the backward error.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, ct, double, eps
+from oplowrank.core.dense import Array, DType, binary_scale, ct, double, eps
 from oplowrank.core.progress import show_status
 from oplowrank.solvers.cg_iteration import ConjugateGradients
 from oplowrank.solvers.embedding import Embedding
@@ -33,18 +34,26 @@ class _Normal(LinearOperator):
 
     _trusted = True
 
-    def __init__(self, embedding: Embedding, dtype: np.dtype[np.generic]) -> None:
+    def __init__(self, embedding: Embedding, dtype: DType) -> None:
         super().__init__(double(dtype), (embedding.rank,) * 2, psd=True)
         self.tall, self.P, self.precision = embedding.T, embedding.P, dtype
 
     def forward(self, Y: Array) -> Array:
         return self.tall._apply((self.P @ Y).astype(self.precision, copy=False))
 
-    def backward(self, R: Array) -> Array:
-        return np.asarray(ct(self.P) @ self.tall._apply(R, adjoint=True))
-
     def _matmat(self, X: Array) -> Array:
-        return self.backward(self.forward(X))
+        return np.asarray(ct(self.P) @ self.tall._apply(self.forward(X), adjoint=True))
+
+
+def _gradient(A: LinearOperator, R: Array, dtype: DType) -> Array:
+    """Aᴴ R. Its long sums cancel, and cond(A)² magnifies their rounding: so cut them in pieces."""
+    stored, R = A.stored(), R.astype(dtype, copy=False)
+    if not isinstance(stored, np.ndarray):
+        return A._apply(R, adjoint=True)
+    step, total = 64 + math.isqrt(len(R)), np.zeros((R.shape[1], A.shape[1]), double(dtype))
+    for i in range(0, len(R), step):
+        total += ct(R[i : i + step]) @ stored[i : i + step]
+    return ct(total)
 
 
 class Refinement:
@@ -57,6 +66,7 @@ class Refinement:
         if self.tall:
             self.X[:] = embedding.start
         self.C = np.zeros((embedding.rank, B.shape[1]), self.normal.dtype)
+        self.parts = np.zeros(self.C.shape)  # of the backward error, along each singular vector
         self.residual, self.error = np.zeros((2, B.shape[1]))
         self._measure(np.arange(B.shape[1]))
         self.history = [self.residual[None].copy()]
@@ -68,25 +78,32 @@ class Refinement:
         self.residual[j] = residual = column_norms(R)
         sigma, norm = found.sigma[:, None], found.sigma.max(initial=0)
         if self.tall:  # the estimate of Karlson and Waldén
-            self.C[:, j] = C = self.normal.backward(R.astype(X.dtype, copy=False))
+            self.C[:, j] = C = ct(found.P) @ _gradient(self.A, R, X.dtype)
             lengths = norm * np.hypot(sigma * column_norms(found.D[:, None] * X), residual)
         else:
             self.C[:, j] = C = ct(found.P) @ R
             lengths = norm * column_norms(X) + column_norms(self.B[:, j] / found.D[:, None])
-        self.error[j] = column_norms(sigma * C / np.where(lengths > 0, lengths, 1))
+        self.parts[:, j] = np.abs(sigma * C / np.where(lengths > 0, lengths, 1))
+        self.error[j] = column_norms(self.parts[:, j])
         show_status("backward error %.1e", self.error.max())
 
-    def run(self) -> None:
-        """Until the backward error is at rounding, or stops falling."""
+    def run(self, goal: float) -> None:
+        """Until the backward error is at rounding, or meets the goal and has stopped falling."""
         unit, sigma = eps(self.X.dtype), self.embedding.sigma
         j = np.flatnonzero(self.error > 0)
         for turn in range(_ROUNDS):
             if not j.size:
                 break
             before, reachable = self.error[j], min(unit * sigma[0] / sigma[-1], 0.1)
+            if not self.tall and turn >= 2:
+                # Correcting mere rounding would take a step that is cond(A) times as long, and
+                # the rounding of that step would be the error that is left.
+                largest = self.parts[:, j].max(axis=0)
+                self.C[:, j] *= self.parts[:, j] >= np.minimum(np.sqrt(unit * largest), largest)
             self._round(j, np.clip(_AIM * unit / before, reachable, 0.1))
             # At first the error may rise, as it is relative to an x that shrinks.
-            j = j[(self.error[j] > unit / 2) & ((self.error[j] < before / 2) | (turn < 2))]
+            error = self.error[j]
+            j = j[(error > unit / 2) & ((error < before / 2) | (error > goal) | (turn < 2))]
 
     def _round(self, j: Array, targets: Array) -> None:
         reports: list[ArrayLike] = []
@@ -97,8 +114,8 @@ class Refinement:
 
         scale, before = binary_scale(self.C[:, j], axis=0), self.residual[j]
         method = ConjugateGradients(self.normal, inspect=False)
-        Y = scale * method.run(self.C[:, j] / scale, targets, report, _STEPS)
-        self.X[:, j] += self.embedding.P @ Y if self.tall else self.normal.forward(Y)
+        Y = method.run(self.C[:, j] / scale, targets, report, _STEPS)
+        self.X[:, j] += scale * (self.embedding.P @ Y if self.tall else self.normal.forward(Y))
         self._measure(j)
 
         rows, after = np.tile(self.residual, (len(reports), 1)), self.residual[j]

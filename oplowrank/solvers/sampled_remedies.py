@@ -46,10 +46,9 @@ def low_rank(outlook: Outlook) -> Remedy:
     while not outlook.affords_samples(16, _FIRST):
         yield None
     sample, n = _nystrom.Sample(outlook.scaled(), outlook.rng), outlook.A.shape[0]
-    offered = math.inf
-    while outlook.definite and sample.error and sample.rank < sample.next_rank() < 2 * _WIDEST:
-        rank, error = sample.rank, sample.error
-        sample.grow(sample.next_rank())
+    offered, rank = math.inf, sample.next_rank(0)
+    while outlook.definite and sample.error and sample.rank < rank <= 2 * _WIDEST:
+        sample.grow(rank)
         if sample.least <= 0:
             return
         least = min(outlook.least, sample.least) if outlook.least < math.inf else sample.floor
@@ -60,20 +59,13 @@ def low_rank(outlook: Outlook) -> Remedy:
             yield Offer(M, f"a Nyström preconditioner of rank {sample.rank}")
             wanted = offered / _STRONG
 
-        ahead = _steps(error, sample.error, wanted) * (sample.rank - rank) if rank else math.inf
-        step = sample.next_rank() - sample.rank
-        while not outlook.affords_samples(step, _BLIND if rank else _FIRST, sample.rank) and not (
+        rank, ahead = sample.next_rank(wanted), sample.ahead(wanted)
+        step, share = rank - sample.rank, _FIRST if sample.rank == 16 else _BLIND
+        while not outlook.affords_samples(step, share, sample.rank) and not (
             sample.rank + ahead < n / 2
             and outlook.affords_samples(max(ahead, step), _PROMISING, sample.rank)
         ):
             yield None
-
-
-def _steps(before: float, now: float, wanted: float) -> float:
-    """How many more falls like the last lead to `wanted`."""
-    if not 0 < wanted < now < before:
-        return math.inf
-    return math.log(now / wanted) / math.log(before / now)
 
 
 def hierarchical(outlook: Outlook) -> Remedy:
@@ -95,7 +87,9 @@ def hierarchical(outlook: Outlook) -> Remedy:
             yield None
         before, reached = outlook.system.A.products, True
         try:
-            H = compress.hss(A, rtol=rtol, max_products=3 * cost, rng=outlook.rng)
+            H = compress.hss(
+                A, rtol=rtol, points=outlook.points, max_products=3 * cost, rng=outlook.rng
+            )
         except ToleranceError as error:
             H, reached = error.result, False
         spent = outlook.system.A.products - before
@@ -143,7 +137,7 @@ def _coupling_rank(
             return rank
 
         middle = len(sigma) // 2
-        projected = middle * (1 + _steps(sigma[0], sigma[middle], rtol / 10))
+        projected = middle * (1 + _nystrom.falls(sigma[0], sigma[middle], rtol / 10))
         ahead, step = max(projected - width, 0) + _price_hss(A, projected), max(step, width // 4)
         while not outlook.affords_samples(step, _BLIND, width) and not (
             ahead < n and outlook.affords_samples(max(ahead, step), _PROMISING, width)

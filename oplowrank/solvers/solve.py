@@ -14,14 +14,14 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Seed, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError
 from oplowrank.core.progress import aside, shows_progress
-from oplowrank.core.validation import as_finite
+from oplowrank.hierarchical.ordering import as_points
 from oplowrank.solvers import sampled_remedies as sampled
 from oplowrank.solvers import stored_remedies as stored
 from oplowrank.solvers.cg_iteration import ConjugateGradients, as_hermitian
 from oplowrank.solvers.krylov import GMRES, MINRES
 from oplowrank.solvers.outlook import Offer, Outlook, Remedy
 from oplowrank.solvers.solution import Solution
-from oplowrank.solvers.system import SHIFT, Method, System, as_columns
+from oplowrank.solvers.system import SHIFT, Method, System
 
 logger = logging.getLogger(__name__)
 
@@ -99,9 +99,7 @@ def solve(
     system = System(
         op, b, "solve", M=own if M is None else M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter
     )
-    places = (
-        None if points is None else as_columns(as_finite(points, "points"), op.shape[0], "points")
-    )
+    places = None if points is None else as_points(points, op.shape[0])
     generator = np.random.default_rng(rng)
     if system.converged or not system.maxiter:
         return system.solution(Method(), strict=strict, words="No iteration")
