@@ -57,3 +57,33 @@ def residual(M, x, b):
     wide = np.promote_types(np.result_type(M, x, b), float)
     M, x, b = (V.astype(wide) for V in (M, x, b))
     return np.linalg.norm(b - M @ x, axis=0) / np.linalg.norm(b, axis=0)
+
+
+def with_spectrum(rng, shape, s, dtype=float, hermitian=False):
+    """Random singular vectors, or eigenvectors, for these values."""
+    wide = np.promote_types(dtype, float)
+    U, V = (np.linalg.qr(random(rng, (n, len(s)), wide)).Q for n in shape)
+    if hermitian:
+        M = (U * s) @ U.conj().T
+        return ((M + M.conj().T) / 2).astype(dtype)
+    return ((U * s) @ V.conj().T).astype(dtype)
+
+
+class Spy:
+    """M as `.op`, which offers block products alone. `.products` counts them at the callback."""
+
+    def __init__(self, M, noise=0.0, **flags):
+        self.M, self.products, self.calls, self.noise = M, 0, 0, noise
+        self.rng = np.random.default_rng(5)
+        adjoint = None if any(flags.values()) else lambda X: self.times(M.conj().T, X)
+        self.op = olr.from_function(
+            M.shape, matmat=lambda X: self.times(M, X), rmatmat=adjoint, dtype=M.dtype, **flags
+        )
+
+    def times(self, M, X):
+        self.products += X.shape[1]
+        self.calls += 1
+        Y = M @ X
+        return (
+            Y + self.noise * np.linalg.norm(Y, axis=0) * random(self.rng, Y.shape) / len(Y) ** 0.5
+        )

@@ -7,6 +7,7 @@ import scipy.sparse.linalg as spla
 
 import operators as ops
 import oplowrank as olr
+from benchmarks import problems
 from benchmarks.report import Report, interleaved, timed
 
 SLOW = 100 / (9 + np.arange(1, 1501)) ** 2
@@ -124,4 +125,19 @@ def sublinear(report: Report) -> None:
     report.at_most("error on 100,000 entries", np.linalg.norm(error) / np.linalg.norm(truth), 1e-8)
 
 
-CASES = {case.__name__: case for case in (fast, slow, sparse, interpolative, srht, sublinear)}
+def hss_sketches(report: Report) -> None:
+    """`hss` of `fgn`, n = 4,096, to rtol 1e-8, by each sketch that it keeps, with five seeds."""
+    A = ops.Toeplitz(problems.fgn(4096))
+    tolerance = 1e-8 * spla.eigsh(A, 1, v0=np.ones(4096), return_eigenvectors=False)[0]
+    kept = "gaussian rademacher ternary orthonormal sparse_sign srht srft srct givens_srft"
+    for name in (*kept.split(), "random_circulant", "random_toeplitz"):
+        results = [olr.hss(A, sketch=name, rng=seed) for seed in range(5)]
+        errors = [spla.svds(A - H, 1, tol=1e-2, rng=0)[1][0] for H in results]
+        report.at_most(f"{name}: error over the tolerance", max(errors) / tolerance, 1)
+        report.note(f"{name}: products", max(H.products for H in results))
+
+
+CASES = {
+    case.__name__: case
+    for case in (fast, slow, sparse, interpolative, srht, sublinear, hss_sketches)
+}

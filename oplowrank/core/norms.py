@@ -93,6 +93,19 @@ def _brackets(
         yield lower, upper
 
 
+def _both_ways(
+    E: LinearOperator, width: int, failure: float, rng: np.random.Generator
+) -> Iterator[tuple[float, float]]:
+    """As `_brackets`, for a difference. A product that cancels exactly proves little: many small
+    terms can vanish one by one in a sum with a large one. So the adjoint has to agree."""
+    for seen, upper in _brackets(E, width, failure, rng):
+        yield seen, upper if upper > seen else math.inf
+        if upper <= seen:
+            break
+    for lower, upper in _brackets(E.H, width, failure, rng):
+        yield max(seen, lower), max(seen, upper)
+
+
 def norm_from_below(A: LinearOperator, start: Array, steps: int) -> float:
     """A lower bound on ‖A‖ for `steps` products with the block `start`."""
     if not start.any():
@@ -124,7 +137,7 @@ def bracket(
     steps = _MAX_STEPS * math.sqrt(0.2 / (patience - 1)) * max(1, 2 / width)
     steps = int(min(steps + 0.5, max_products / width))
     lower, upper = 0.0, math.inf
-    for lower, upper in islice(_brackets(E, width, failure, rng), steps):
+    for lower, upper in islice(_both_ways(E, width, failure, rng), steps):
         show_status("error <= %.1e", upper)
         if upper <= _SHARP * lower and (upper <= goal or patience * lower > goal):
             break

@@ -17,6 +17,7 @@ from oplowrank.hierarchical.from_products import from_products
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import Goal
 from oplowrank.hierarchical.tree import Tree
+from oplowrank.sketches._supply import Supply
 
 _LEAF_SIZE = 48
 
@@ -31,6 +32,7 @@ def hss(
     points: ArrayLike | None = None,
     leaf_size: int | None = None,
     method: Literal["auto", "products", "entries"] = "auto",
+    sketch: Any = "gaussian",
     certify: bool = True,
     max_products: int | None = None,
     rng: Seed = None,
@@ -60,6 +62,9 @@ def hss(
         What the matrix is built from. "entries" needs `points` and ``A.entries``, reads about
         n log n entries, and leaves only the check to products. "auto" takes it for an `ops.Kernel`
         with `points`, and for sums and submatrices of one.
+    sketch : str, class or instance
+        For "products", as in `olr.svd`. Its rows in each node have to be independent, which rules
+        out most sparse ones. Gaussian samples take over from one that fails that, or the check.
     certify : bool
         False skips the check, and leaves `.error` as None.
     max_products : int, optional
@@ -103,6 +108,8 @@ def hss(
     tree = Tree.over(n, as_count(leaf_size, "leaf_size", 1))
     budget = None if max_products is None else as_count(max_products, "max_products")
     generator = np.random.default_rng(rng)
+    supply = Supply(sketch, op.dtype, generator)
+    supply.require_rows(n)
     if method not in ("auto", "products", "entries"):
         raise ValueError(f"method must be 'auto', 'products' or 'entries', not {method!r}")
     if method == "entries" and (points is None or not op._has_entries):
@@ -115,4 +122,4 @@ def hss(
             return from_entries(op, tree, X, goal, certify=certify, budget=budget, rng=generator)
     elif sp.issparse(stored := op.stored()):
         tree = ordering.by_graph(tree, stored)
-    return from_products(op, tree, goal, certify=certify, budget=budget, rng=generator)
+    return from_products(op, tree, goal, supply, certify=certify, budget=budget)

@@ -7,16 +7,17 @@ import numpy as np
 from oplowrank.core.adapters import counted
 from oplowrank.core.audit import audit, describe_mismatch
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, eps, frobenius
+from oplowrank.core.dense import Array, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
 from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.levels import build
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import Goal, RankRule, oversampling
-from oplowrank.hierarchical.sampling import Sampler
+from oplowrank.hierarchical.sampling import Sampler, UnfitSketch
 from oplowrank.hierarchical.tree import Tree
 from oplowrank.hierarchical.verdict import ATTEMPTS, ROUNDING, logger, missed
+from oplowrank.sketches._supply import Supply
 
 _NORM_PRODUCTS = 4
 _SURVEY_PRODUCTS = _NORM_PRODUCTS + 2
@@ -24,21 +25,15 @@ _CHECK_PRODUCTS = 24
 
 
 def from_products(
-    A: LinearOperator,
-    tree: Tree,
-    goal: Goal,
-    *,
-    certify: bool,
-    budget: int | None,
-    rng: np.random.Generator,
+    A: LinearOperator, tree: Tree, goal: Goal, supply: Supply, *, certify: bool, budget: int | None
 ) -> HSS:
     n = tree.n
-    reserve = _CHECK_PRODUCTS if certify else 0
+    reserve = _CHECK_PRODUCTS if certify else 0 if supply.is_gaussian else _NORM_PRODUCTS
     if budget is None:
         samples = max(min(max(2**26 // n, 512), 2048), 2 * tree.leaf_rows)
         samples = max(samples, 4 * goal.cap + 64) if goal.capped else samples
         budget = (1 if A.hermitian else 2) * samples + _SURVEY_PRODUCTS + reserve
-    sampler = Sampler(counted(A), tree, rng, budget, reserve)
+    sampler = Sampler(counted(A), tree, supply, budget, reserve)
 
     rule = RankRule(tree.depth, goal.cap, None if goal.fixed else 0.0)
     _draw_first_samples(sampler, rule)
@@ -54,8 +49,10 @@ def _draw_first_samples(sampler: Sampler, rule: RankRule) -> None:
             f"max_products={sampler.budget} is too small a budget to start: leaves of {m} rows "
             f"take at least {least} products. Raise max_products, or lower leaf_size"
         )
+    width = m + rule.first_guess(m) + oversampling(m)
+    sampler.try_sketch(width)
     sampler.reserve += _SURVEY_PRODUCTS
-    sampler.grow(m + rule.first_guess(m) + oversampling(m))
+    sampler.grow(width)
     sampler.reserve -= _SURVEY_PRODUCTS
 
 
@@ -98,8 +95,31 @@ class _Compression:
             rule = rule._replace(tolerance=self.tolerance / sampler.scale, noise=floor)
         self.rule = rule
 
+    def _build(self) -> HSS:
+        try:
+            return build(self.sampler, self.rule)
+        except UnfitSketch:
+            self._start_over()
+            return build(self.sampler, self.rule)
+
+    def _start_over(self) -> None:
+        if not self.sampler.start_over():
+            raise ToleranceError(
+                "the sketch does not suit this operator, and the budget leaves no room to start "
+                "over: use sketch='gaussian', or raise max_products"
+            ) from None
+
+    def _is_plainly_wrong(self, H: HSS) -> bool:
+        """Only Gaussian samples are sure to show their own shortfall, so others get a glance."""
+        A = self.sampler.A
+        start = gaussian(self.sampler.rng, A.shape[0], 1, A.dtype)
+        return norm_from_below(A - H, start, _NORM_PRODUCTS) > self.tolerance
+
     def unchecked(self) -> HSS:
-        H = build(self.sampler, self.rule)
+        H = self._build()
+        if self.sampler.structured and self._is_plainly_wrong(H):
+            self._start_over()
+            H = self._build()
         H.products = self.sampler.A.products
         floor = max(self.unresolved, self.rule.noise * self.sampler.scale)
         if self.sampler.starved or self.tolerance < floor:
@@ -109,13 +129,15 @@ class _Compression:
     def certified(self) -> HSS:
         sampler, best, least = self.sampler, None, math.inf
         for _ in range(ATTEMPTS):
-            H = build(sampler, self.rule)
+            H = self._build()
             H.error = error = self._check(H)
             logger.debug("ranks %s: error <= %.2e of %.2e", H.ranks, error, self.tolerance)
             show_status("error <= %.1e", error)
             progress = error < least / 1.5
             if best is None or error < least:
                 best, least = H, error
+            if error > self.tolerance and sampler.structured and sampler.start_over():
+                continue
             if (
                 error <= self.tolerance
                 or not progress

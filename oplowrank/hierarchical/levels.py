@@ -24,7 +24,7 @@ from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.form import Form, Level
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import RankRule, oversampling, share
-from oplowrank.hierarchical.sampling import Batch, Sample, Sampler
+from oplowrank.hierarchical.sampling import Batch, Sample, Sampler, require_independent
 from oplowrank.hierarchical.stacks import Stack, batched, blockwise
 
 logger = logging.getLogger(__name__)
@@ -94,7 +94,9 @@ class _Ascent:
         refine, dither = self.rule.is_delicate(), self.rule.planned(len(self.peeled)) / 200
         fits = []
         for side in zip(*self.batches, strict=True):
-            samples = (stack.select(nodes) for sample in side for stack in sample)
+            samples = [stack.select(nodes) for sample in side for stack in sample]
+            if self.sampler.structured:
+                require_independent(*samples[0::2])
             X, basis, weights = batched(partial(_fit, width, refine, dither), *samples)
             fits.append(Fit(X, basis, weights.tall()))
         return fits

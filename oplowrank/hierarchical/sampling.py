@@ -1,5 +1,6 @@
 """The samples that a compression draws, and the budget of products and memory that they live on."""
 
+import copy
 import logging
 import math
 from typing import NamedTuple
@@ -7,18 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, ct, double, gaussian
+from oplowrank.core.dense import Array, binary_scale, ct, double, frobenius, gaussian
 from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits, format_bytes, require_memory
 from oplowrank.core.parallel import spread
 from oplowrank.core.views import Counted
-from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.ranks import oversampling
+from oplowrank.hierarchical.stacks import Stack, batched
 from oplowrank.hierarchical.tree import Tree
+from oplowrank.sketches._sparse import Permutation
+from oplowrank.sketches._supply import Supply
 
 logger = logging.getLogger(__name__)
 
 _STEP = 12  # the fewest columns that are worth a call
 _CALL_ENTRIES = 2**22  # keeps the operator's own workspace small when n is large
+_INDEPENDENT = 1e-4  # the least eigenvalue of ΩΩᴴ / s in a node; a Gaussian has about 1e-2
 _COPIES = 6  # peak memory of a compression, over the size of its samples Y
 
 
@@ -33,26 +38,67 @@ class Sample(NamedTuple):
 Batch = tuple[Sample, ...]
 
 
+class UnfitSketch(Exception):
+    """The rows of the sketch in some node are dependent, so they cannot tell its blocks apart."""
+
+
+def require_independent(*tests: Stack) -> None:
+    """Given some columns of Ω in each stack, whose entries are of size 1."""
+
+    def probe(*parts: Array) -> tuple[Array]:
+        Omega = np.concatenate(parts, axis=2)
+        _, m, s = Omega.shape
+        return (np.linalg.cholesky(Omega @ ct(Omega) - _INDEPENDENT * s * np.eye(m))[:, :1, :1],)
+
+    try:
+        batched(probe, *tests)
+    except np.linalg.LinAlgError:
+        raise UnfitSketch from None
+
+
 class Sampler:
-    """Draws Gaussian samples of A / `scale` on demand, in double precision, and keeps them all.
+    """Draws samples of A / `scale` on demand, in double precision, and keeps them all.
 
     Once the samples would cost nearly as much as the whole matrix, it reads the matrix instead.
     `source` is then that copy, and further samples are free.
     """
 
-    def __init__(
-        self, A: Counted, tree: Tree, rng: np.random.Generator, budget: int, reserve: int
-    ) -> None:
-        self.A, self.tree, self.rng = A, tree, rng
+    def __init__(self, A: Counted, tree: Tree, supply: Supply, budget: int, reserve: int) -> None:
+        self.A, self.tree, self.supply, self.rng = A, tree, supply, supply.rng
         self.budget = budget  # of products with A, by anyone
         self.reserve = reserve  # products that sampling has to leave
         self.source: LinearOperator = A
         self.sides = 1 if A.hermitian else 2
         self.batches: list[Batch] = []
         self.width = 0
-        self.scale = 1.0
+        self.scale = 0.0  # until the first sample
         self.shortage: str | None = None  # why a request was last turned down
         self.starved = False  # whether that cost a level some of its rank
+
+    @property
+    def structured(self) -> bool:
+        return not self.supply.is_gaussian
+
+    def try_sketch(self, width: int) -> None:
+        """Turn to Gaussian samples at once if the leaves show, for no product, that it must be."""
+        if self.structured:
+            try:
+                require_independent(self.tree.split(self._sketch(copy.copy(self.supply), width)[1]))
+            except UnfitSketch:
+                logger.info("the sketch has dependent rows in a leaf: sampling by Gaussian ones")
+                self.supply.distrust()
+
+    def start_over(self) -> bool:
+        """Replace the samples by Gaussian ones, if the budget allows."""
+        m = self.tree.leaf_rows
+        width, affordable = m + oversampling(m), self.budget - self.reserve - self.A.products
+        if self.source is self.A and affordable < self.sides * width:
+            return False
+        logger.info("the sketch has failed: starting over with Gaussian samples")
+        self.supply.distrust()
+        self.batches, self.width, self.shortage, self.starved = [], 0, None, False
+        self.grow(width)
+        return True
 
     def grow(self, width: int) -> list[Batch]:
         """Bring the samples to `width` columns, or as near as can be. Returns the new batches."""
@@ -60,7 +106,7 @@ class Sampler:
             return []
         n, affordable = self.tree.n, self.budget - self.reserve - self.A.products
         goal = max(width, self.width + _STEP)
-        if self.source is self.A and self._reading_pays(goal) and n - self.width <= affordable:
+        if self.source is self.A and self._reading_pays(goal) and n - self._reusable <= affordable:
             self._read_matrix()
         if self.source is self.A:
             goal = min(goal, self.width + max(affordable, 0) // self.sides)
@@ -91,14 +137,36 @@ class Sampler:
         tree, dtype = self.tree, double(self.A.dtype)
         batch: list[Sample] = []
         for side in reversed(range(self.sides)):  # a missing adjoint then wastes no product
-            test = gaussian(self.rng, tree.n, columns, self.A.dtype)
-            image = tree.to_tree(self.source._apply(test, adjoint=side == 1))
-            if not self.batches and not batch:
-                self.scale = float(binary_scale(image))
+            if self.structured:
+                S, test, gain = self._sketch(self.supply, columns)
+                image = tree.to_tree(gain * self.source._sample(S, adjoint=side == 1))
+            else:
+                test = gaussian(self.rng, tree.n, columns, self.A.dtype)
+                image = tree.to_tree(self.source._apply(test, adjoint=side == 1))
+            self.scale = self.scale or float(binary_scale(image))
             batch.insert(0, Sample(tree.split(test.astype(dtype, copy=False)), self._stack(image)))
         self.batches.append(tuple(batch))
         self.width += columns
         return self.batches[-1]
+
+    def _sketch(self, supply: Supply, columns: int) -> tuple[LinearOperator, Array, float]:
+        """A sketch, its entries at the size of Gaussian ones, and the factor between the two.
+
+        Neighbouring rows of a subsampled transform are nearly dependent, so they are shuffled.
+        """
+        n, dtype = self.tree.n, self.A.dtype
+        S = supply.draw(n, columns)
+        if supply.instance is None and not isinstance(S.stored(), np.ndarray):
+            S = Permutation(n, n, dtype=dtype, rng=self.rng) @ S
+        entries = S.to_dense().astype(double(dtype), copy=False)
+        variance = 2 if dtype.kind == "c" else 1
+        gain = math.sqrt(variance * entries.size) / (frobenius(entries) or 1.0)
+        return S, gain * entries, gain
+
+    @property
+    def _reusable(self) -> int:
+        """The samples that are sure to be independent, and so spare products in `_read_matrix`."""
+        return 0 if self.structured else self.width
 
     def _stack(self, image: Array) -> Stack:
         """Scale and lay out by rows in one pass, in pieces that can be transposed in cache."""
@@ -121,7 +189,7 @@ class Sampler:
 
     def _read_matrix(self) -> None:
         """Apply A to the identity, or to the orthogonal complement of the samples so far."""
-        n, s, dtype = self.tree.n, self.width, self.A.dtype
+        n, s, dtype = self.tree.n, self._reusable, self.A.dtype
         logger.debug("reading the whole matrix, after %d samples", s)
         if s == 0:
             dense = self.A.to_dense()

@@ -70,18 +70,24 @@ def by_tolerance(job: Job, tolerance: Tolerance) -> LowRank:
         lower, upper = job.measure(result, goal)
         if upper <= goal and goal >= check.unresolved(job.norm):
             return job.finish(result)
-        stuck = upper > least / 1.5 and search.hears_only_noise()
+        exhausted = search.hears_only_noise() and (request.supply.is_gaussian or request.sparing)
+        stuck = (
+            exhausted
+            and upper > least / 1.5
+            and (k == cap or form.error(k) <= max(floor, upper / 100))
+        )
         best, least = (result, upper) if best is None or upper < least else (best, least)
         hopeless = goal < check.unresolved(job.norm) > upper / 30
         capped = k == request.rank and form.error(k) > goal and lower < 2 * form.error(k)
-        gaussian = request.supply.is_gaussian or request.sparing
-        if hopeless or capped or (stuck and gaussian):
+        if hopeless or capped or stuck:
             break
 
         failures += 1
         if failures >= 2:
             job.distrust()
-        if lower < 1.5 * goal:
+        if exhausted:  # the samples hold all there is, and have made the cut look too good
+            margin *= max(0.1, 0.9 * min(goal / upper, 1))
+        elif lower < 1.5 * goal:
             margin *= 0.9
         if not search.step(fresh=True):  # then only a higher rank can help
             margin /= 2
