@@ -9,6 +9,8 @@ import pytest
 import operators as ops
 import oplowrank as olr
 
+os.environ["MPLBACKEND"] = "agg"  # the examples open no windows
+
 
 @pytest.fixture(autouse=True)
 def _usual_imports(doctest_namespace, request):

@@ -1,6 +1,6 @@
 """Compress, factor and solve with matrices that can only be applied."""
 
-from oplowrank import preconditioners, sketches, testing
+from oplowrank import plot, preconditioners, sketches, testing
 from oplowrank.core.adapters import aslinearoperator, counted
 from oplowrank.core.audit import check_adjoint
 from oplowrank.core.base import LinearOperator
@@ -72,6 +72,7 @@ __all__ = [
     "lu",
     "norm",
     "nystrom",
+    "plot",
     "preconditioners",
     "qr",
     "range_finder",

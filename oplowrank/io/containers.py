@@ -1,6 +1,8 @@
 """Files that hold named arrays: .npz and .mat."""
 
+import struct
 import warnings
+import zlib
 from collections.abc import Collection, Iterator
 from typing import IO, Any
 
@@ -9,6 +11,10 @@ import scipy.io
 import scipy.sparse as sp
 
 from oplowrank.io.archive import Archive
+
+# The codes of a version 5 .mat file: for the types of its elements, and the classes of its arrays.
+_NUMBERS, _MATRIX, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 15
+_TEXT, _SPARSE, _LAST_NUMERIC, _COMPLEX_FLAG = 4, 5, 15, 0x800
 
 
 def read_npz(file: IO[bytes], name: str | None) -> Any:
@@ -55,6 +61,9 @@ def _checked(M: Any) -> Any:
 
 def read_mat(file: IO[bytes], name: str | None) -> Any:
     try:
+        if (head := file.read(128)).startswith(b"MATLAB"):
+            _check_elements(memoryview(file.read()), "<" if head[126:] == b"IM" else ">", top=True)
+        file.seek(0)
         with warnings.catch_warnings():
             warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
             variables = scipy.io.loadmat(file, spmatrix=False)
@@ -73,6 +82,28 @@ def read_mat(file: IO[bytes], name: str | None) -> Any:
     names = list(found) if name else [key for key, M in found.items() if M.shape != (1, 1)]
     M = found[_choose(names or found, name)]
     return _checked(M) if sp.issparse(M) else M
+
+
+def _check_elements(data: memoryview, order: str, top: bool = False) -> list[int]:
+    """The types of the elements in `data`. SciPy's reader crashes on one that is out of place."""
+    at, types = 0, []
+    while at < len(data):
+        kind, size = struct.unpack_from(order + "II", data, at)
+        kind, size, at = (kind & 0xFFFF, 0, at + 8) if kind >> 16 else (kind, size, at + 8)
+        content, at = data[at : at + size], at + size + (0 if top else -size % 8)
+        if len(content) < size or kind not in {*_NUMBERS, _MATRIX, _COMPRESSED}:
+            raise ValueError("an element has an impossible type or size")
+        if kind == _COMPRESSED:
+            zlib.decompress(content)  # for its checksum
+        elif kind == _MATRIX and size:
+            parts = _check_elements(content, order)
+            flags, dimensions = struct.unpack_from(order + "8xI8xI", content)  # the latter in bytes
+            least = 4 + 2 * (flags & 0xFF == _SPARSE) + bool(flags & _COMPLEX_FLAG)
+            whole = len(parts) >= least and _NUMBERS.issuperset(parts) and dimensions >= 8
+            if _TEXT <= flags & 0xFF <= _LAST_NUMERIC and not whole:
+                raise ValueError("an array lacks some of its parts")
+        types.append(kind)
+    return types
 
 
 def _fields(path: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -19,7 +19,7 @@ _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _HDF5 = b"\x89HDF"
 # What a file starts with, or has at some offset, and what to do about it.
 _FOREIGN = {
-    (0, b"MATLAB 7.3"): "it is a MATLAB v7.3 file, which is HDF5: re-save it with save(..., '-v7')",
+    (0, b"MATLAB 7."): "it is a MATLAB v7.3 file, which is HDF5: re-save it with save(..., '-v7')",
     (0, _HDF5): "it is an HDF5 file: read it with h5py, and re-save it with numpy.save",
     (0, b"# Created by Octave"): "it is in Octave's text format: re-save it with save -v7",
     (0, b"\xd0\xcf\x11\xe0"): "it is an Excel workbook: save it as CSV",

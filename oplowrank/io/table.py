@@ -16,7 +16,7 @@ from oplowrank.core.dense import Array
 from oplowrank.io.text import NUMBER, quoted, to_python
 
 _SPACE = " "  # as a delimiter, any run of blanks
-_BLANK = re.compile(r"""[\s,;|"]*""")
+_BLANK = re.compile(r'(?!""$)[\s,;|"]*')  # a lone "" is how one column shows an empty cell
 _COMMENT = re.compile(
     r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+\s*([,;]|$)))"
 )  # but not a spreadsheet's error
@@ -91,8 +91,7 @@ def _delimiter(lines: list[Line], tabs: bool, decimal: str | None) -> str:
         cells = [cell for row in rows for cell in row if cell]
         return sum(map(_is_number, cells)) / len(cells) if cells else 0
 
-    commas = (decimal != "," and not tabs) or any('"' in line for line in sample)
-    best = max("\t;|" + "," * commas + _SPACE, key=score)
+    best = max("\t;|" + (_SPACE + "," if tabs or decimal == "," else "," + _SPACE), key=score)
     if best == _SPACE:  # a cell with a blank in it must not shift those beside it
         return next((mark for mark in "\t;" if score(mark) >= 0.5 and _is_even(sample, mark)), best)
     return best
@@ -122,11 +121,15 @@ class _Table:
             unlike = len(cells) != len(last) and _is_word(cells[0]) and _is_number(last[0])
             if not any(map(_is_word, cells)) or (any(map(_is_number, cells)) and not unlike):
                 break
+            if len(last) == 1 and re.search("[0-9][.,][0-9]", line.text) and not certain:
+                break  # such as "about 1.5", which may be an entry
             self.names, start = cells, start + 1
             found = sum(map(bool, cells)) >= width - (width > 2 or not cells[0])
         self.lines = self.lines[start:]
         if self.lines and not found and (certain or self._counts_columns()):
             self.names = self.cells(self.lines.pop(0))
+        elif self.lines and certain and not re.search("[0-9]", self.lines[0].text):
+            del self.lines[0]  # units, such as "-" or "%"
         if not self.lines:
             raise ValueError(f"it holds no numbers: its last line is {quoted(line.text)}")
 
@@ -192,7 +195,7 @@ class _Table:
             named = [j for j, name in enumerate(self.names[: len(rows[0])]) if name]
             used += named if len(named) > 1 else []  # a column with a name is no margin
             labels = self.labelled and 0 in used
-            positions = list(range(min(used) + labels, max(used) + 1))
+            positions = list(range(min(used, default=0) + labels, max(used, default=0) + 1))
         cells = [row[j] for row in rows for j in positions]
 
         def place(k: int) -> str:

@@ -152,6 +152,15 @@ def test_a_file_that_is_cut_anywhere_is_refused(name, write, folder):
             olr.read_matrix(name)
 
 
+def test_a_damaged_mat_file_does_not_crash_the_interpreter(folder):
+    scipy.io.savemat("A.mat", {"A": sp.csc_array(M), "B": M})
+    whole = (folder / "A.mat").read_bytes()
+    for at, value, cause in [(145, 8, "lacks some of its parts"), (176, 8, "impossible type")]:
+        (folder / "A.mat").write_bytes(whole[:at] + bytes([value]) + whole[at + 1 :])
+        with pytest.raises(ValueError, match=cause):
+            olr.read_matrix("A.mat")
+
+
 def test_a_missing_file():
     with pytest.raises(FileNotFoundError, match="A.mtx"):
         olr.read_matrix("A.mtx")

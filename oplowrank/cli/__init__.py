@@ -1,0 +1,1 @@
+"""The `oplowrank` command: a thin layer over the library and the catalogue."""

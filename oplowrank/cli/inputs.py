@@ -1,0 +1,204 @@
+"""From the names on the command line to operators and arrays."""
+
+import importlib.util
+import inspect
+import os
+import re
+import sys
+import traceback
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import operators as ops
+import oplowrank as olr
+from oplowrank.core.base import require_square
+from oplowrank.core.dense import Array, frobenius, gaussian
+from oplowrank.core.memory import require_memory
+from oplowrank.lowrank.results import Eigen
+from oplowrank.preconditioners._hss import HSSPreconditioner
+from oplowrank.preconditioners._nystrom import Nystrom
+
+_MODULE = "oplowrank_input"  # the user's file runs under this name, which shadows no other
+
+
+def split(given: str) -> tuple[str, str | None]:
+    """The file and the name in FILE:NAME. A file's own name may have a colon too."""
+    path, _, name = given.rpartition(":")
+    if os.path.exists(given) or not (os.path.exists(path) or path.endswith(".py")):
+        return given, None
+    return path, name or None
+
+
+def read(given: str, options: Namespace) -> Any:
+    """The matrix in a file, or the object in a Python file."""
+    path, name = split(given)
+    if path.endswith(".py"):
+        return _from_python(path, name)
+    choice: dict[str, Any] = {}
+    if name is not None and {".npz", ".mat"} & set(Path(path.lower()).suffixes):
+        choice["name"] = name
+    elif name is not None:
+        words = [word.strip() for word in name.split(",")]
+        choice["columns"] = [int(w) if re.fullmatch("-?[0-9]+", w) else w for w in words]
+    return olr.read_matrix(path, header=options.header, decimal=options.decimal, **choice)
+
+
+def _from_python(path: str, name: str | None) -> Any:
+    if name is None:
+        raise ValueError(f"say which object of {path} is meant, as in {path}:A")
+    module = _run(path)
+    if not hasattr(module, name):
+        found = [
+            key
+            for key, value in vars(module).items()
+            if hasattr(value, "shape") and not inspect.ismodule(value)
+        ]
+        raise ValueError(f"{path} defines no {name!r}" + f", but {', '.join(found)}" * bool(found))
+    thing = getattr(module, name)
+    if inspect.isclass(thing) or (callable(thing) and not hasattr(thing, "shape")):
+        try:
+            inspect.signature(thing).bind()
+        except TypeError:
+            raise ValueError(
+                f"{name} in {path} takes arguments. Name an operator, or a function without "
+                "arguments that returns one: olr.from_function makes one of a product"
+            ) from None
+        return thing()
+    return thing
+
+
+def _run(path: str) -> Any:
+    """Run a file once, with its folder on the path for imports as a script would have it."""
+    Path(path).open("rb").close()
+    file = os.path.abspath(path)
+    if getattr(sys.modules.get(_MODULE), "__file__", None) != file:
+        spec = importlib.util.spec_from_file_location(_MODULE, file)
+        assert spec is not None
+        sys.modules[_MODULE] = module = importlib.util.module_from_spec(spec)
+        sys.path.insert(0, os.path.dirname(file))
+        try:
+            exec(compile(Path(file).read_bytes(), file, "exec"), vars(module))
+        except SystemExit:
+            raise ValueError(
+                f"{path} exited while it was loaded: put what it does as a script under "
+                "if __name__ == '__main__'"
+            ) from None
+    return sys.modules[_MODULE]
+
+
+def forget_python() -> None:
+    sys.modules.pop(_MODULE, None)
+
+
+def place_in_python(error: BaseException) -> str | None:
+    """The last line of the user's file that the error passed, if any."""
+    frames = traceback.walk_tb(error.__traceback__)
+    places = [(f, line) for f, line in frames if f.f_globals.get("__name__") == _MODULE]
+    if not places:
+        return None
+    return f"{os.path.basename(places[-1][0].f_code.co_filename)}, line {places[-1][1]}"
+
+
+def array(given: str, options: Namespace) -> Array:
+    X = read(given, options)
+    if hasattr(X, "matvec"):
+        raise ValueError(f"{given} is an operator, where an array of numbers is needed")
+    if sp.issparse(X):
+        require_memory(16 * X.shape[0] * X.shape[-1], f"{given} as a dense array")
+        return np.asarray(X.toarray())
+    return np.asarray(X)
+
+
+def by_rows(given: str, options: Namespace, n: int) -> Array:
+    """An array with a row for each row of the operator. One row of n numbers is a vector."""
+    X = array(given, options)
+    if X.shape == (1, n) and n > 1:
+        return np.asarray(X[0])
+    if X.ndim not in (1, 2) or len(X) != n:
+        raise ValueError(f"{given} has shape {X.shape}, but the operator has {n} rows")
+    return X
+
+
+def operator(options: Namespace) -> olr.LinearOperator:
+    if options.toeplitz:
+        A = _toeplitz(array(options.input, options), options.input)
+    else:
+        M = read(options.input, options)
+        if getattr(M, "ndim", 2) == 1:
+            raise ValueError(
+                f"{options.input} is a vector, not a matrix. If it is the first column of a "
+                "Toeplitz matrix, add --toeplitz"
+            )
+        A = olr.aslinearoperator(M)
+    if options.shift:
+        A = A.shift(options.shift)
+    return _inverse(A) if options.inverse else A
+
+
+def _toeplitz(X: Array, name: str) -> olr.LinearOperator:
+    if X.ndim == 1 or (X.ndim == 2 and 1 in X.shape):
+        return ops.Toeplitz(X.ravel())
+    if X.ndim != 2 or 2 not in X.shape:
+        raise ValueError(
+            f"--toeplitz needs the first column, or that and the first row side by side, but "
+            f"{name} has shape {X.shape}"
+        )
+    c, r = X.T if X.shape[1] == 2 else X
+    if c[0] != r[0]:
+        raise ValueError(
+            f"--toeplitz takes {name} for the first column and the first row, but they start "
+            f"differently, with {c[0]} and {r[0]}. {name}:1 picks one column of a table"
+        )
+    return ops.Toeplitz(c, r)
+
+
+def _inverse(A: Any) -> Any:
+    require_square(A, "--inverse")
+    if hasattr(A, "factor"):
+        return A.factor()
+    if (M := A.stored()) is None:
+        raise ValueError(
+            "--inverse needs a stored, Toeplitz or HSS matrix, and this operator has only products"
+        )
+    try:
+        if sp.issparse(M):
+            return ops.SparseInverse(A)
+        if (inverse := olr.preconditioners.direct(A)).condition < 0.02 / np.finfo(float).eps:
+            return inverse
+    except olr.SingularError:
+        pass
+    raise olr.SingularError("the matrix is singular to working precision: --shift MU adds MU I")
+
+
+def preconditioner(path: str, A: olr.LinearOperator, options: Namespace) -> tuple[Any, int]:
+    """A saved result as an approximate inverse of A, and the products that it took to tell how.
+
+    `compress` may have been given A, A without its --shift, or the inverse of A.
+    """
+    saved, rng = olr.load(path), np.random.default_rng(options.seed)
+    mu = 0.0 if options.inverse else options.shift or 0.0
+    if saved.shape != A.shape:
+        raise ValueError(f"{path} has shape {saved.shape}, but the operator has shape {A.shape}")
+    if isinstance(saved, Eigen) and saved.psd and saved.rank:
+        return Nystrom(saved.eigenvectors, saved.eigenvalues, max(mu, 0.0), 0), 0
+    if isinstance(saved, olr.LowRank):
+        raise ValueError(
+            f"{path} is of low rank, and has no inverse to precondition with: compress with "
+            "--as hss, or --as nystrom"
+        )
+    if not isinstance(saved, olr.HSS):
+        return saved, 0
+    x = gaussian(rng, A.shape[1], 1, A.dtype)
+    y = A @ x
+    H = min(saved, saved.shift(mu), key=lambda H: frobenius(H @ x - y))
+    if frobenius(saved @ y - x) / frobenius(x) < frobenius(H @ x - y) / (frobenius(y) or 1):
+        return saved, 1
+    H.error = H.error or 0.0  # which the shift of an indefinite compression is taken from
+    try:
+        return HSSPreconditioner(H, None, H.hermitian, rng), 1
+    except olr.NotPositiveDefiniteError:
+        return HSSPreconditioner(H, None, False, rng), 1

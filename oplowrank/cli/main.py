@@ -1,0 +1,120 @@
+"""Run a command, and print its summary or one line on what went wrong."""
+
+import json
+import logging
+import re
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import oplowrank as olr
+from oplowrank.cli import arguments, commands, inputs
+from oplowrank.core.memory import format_bytes
+
+_MISSED, _MISTAKE, _INTERRUPTED = 1, 2, 130
+
+# The library's messages name its keywords. These are the command's words for them.
+_WORDING = {
+    r"\.? The exception's \.result holds [a-z ]+": "",
+    r"\bdecimal=('.')": r"--decimal \1",
+    r"\bdecimal=": "--decimal",
+    r"\bheader=True": "--header",
+    r"\bheader=False": "--no-header",
+    r"with name=": "with FILE:NAME",
+    r"with columns=": "with FILE:NAME,NAME",
+    r"^(cannot read .*: )(name|columns)=": r"\1FILE:NAME",
+    r"\bmax_products\b": "--max-products",
+    r"\bpoints=": "--points",
+    r"\bA\.shift\(mu\)|\b[HT]\.shift\(mu\)": "--shift MU",
+    r"use olr\.eigh": "use --as eigh",
+    r"olr\.load opens it": "oplowrank info describes it",
+    r"\. For a matrix file, use olr\.read_matrix": "",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status: 0 for success, 1 for a numerical failure, 2 for a mistake."""
+    verbose = False
+    try:
+        options = arguments.parser().parse_args(argv)
+        verbose = options.verbose
+        # What the user's operator prints must not mix with the summary.
+        with _logging(verbose), redirect_stdout(sys.stderr):
+            facts = getattr(commands, options.command)(options)
+        print(json.dumps(facts, default=_plain) if options.json else _summary(facts), flush=True)
+    except KeyboardInterrupt:
+        print("oplowrank: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        print(f"oplowrank: {_one_line(error)}", file=sys.stderr)
+        return _MISSED if isinstance(error, olr.OplowrankError) else _MISTAKE
+    finally:
+        inputs.forget_python()
+    return 0
+
+
+@contextmanager
+def _logging(verbose: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("oplowrank"), logging.StreamHandler()
+    level = logger.level
+    if verbose:
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def _one_line(error: Exception) -> str:
+    ours = (
+        arguments.UsageError,
+        olr.OplowrankError,
+        ValueError,
+        TypeError,
+        MemoryError,
+        ImportError,
+    )
+    text = str(error) or type(error).__name__
+    if place := inputs.place_in_python(error):
+        text = f"{place}: {type(error).__name__}: {error}"
+    elif isinstance(error, OSError):
+        text = f"{error.filename}: {error.strerror}" if error.filename else text
+    elif isinstance(error, ours):
+        for pattern, words in _WORDING.items():
+            text = re.sub(pattern, words, text)
+    else:
+        text = f"{type(error).__name__}: {error}"
+    return " ".join(". ".join([text, *getattr(error, "__notes__", ())]).split())
+
+
+def _plain(number: Any) -> Any:
+    return number.item()
+
+
+def _summary(facts: commands.Facts) -> str:
+    def words(name: str, value: Any) -> str:
+        match name, value:
+            case "error", None:
+                return "not checked"
+            case "error", _:
+                return f"<= {value:.2e} in the 2-norm"
+            case "shape", _:
+                return " x ".join(map(str, value))
+            case "ranks", _:
+                return f"{' '.join(map(str, value))}, from the leaves up"
+            case "nbytes", _:
+                return format_bytes(value)
+            case _, bool():
+                return "yes" if value else "no"
+            case _, float():
+                return format(value, ".10g" if name == "logabsdet" else ".3g")
+        return str(value)
+
+    width = max(map(len, facts)) + 2
+    return "\n".join(f"{name:<{width}}{words(name, value)}" for name, value in facts.items())
