@@ -37,14 +37,14 @@ class Corrections(Method):
 
     def __init__(self, A: LinearOperator, H: HSS, inner: str) -> None:
         self.A, self.H, self.inner = A, H, _INNER[inner]
-        if self.inner is None:
-            self.F = H.factor()
+        self.F = None if self.inner else H.factor()
         self.steps, self.unsolved = 0, False  # of the inner iteration
         self.gain = 0.0  # of the last correction: solving with H far beyond that is wasted
 
     def _solve(self, R: Array, rtol: float) -> Array:
-        if self.inner is None:
+        if self.F is not None:
             return self.F._apply(R)
+        assert self.inner is not None
         try:
             found = self.inner(self.H, R, rtol=max(rtol, eps(self.H.dtype) ** 0.5), strict=False)
         except NotPositiveDefiniteError:
@@ -96,6 +96,7 @@ def accelerated_cg(
     rank: int | None = None,
     H: HSS | None = None,
     inner: str = "factor",
+    x0: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int = 100,
@@ -119,13 +120,18 @@ def accelerated_cg(
         A compression that was made before, to use in place of a new one.
     inner : {"factor", "cg", "cgnr", "cgne"}
         How to solve with H: by its factorization, which is the fastest, or by iterating on it.
-    rtol, atol, strict
+    x0, rtol, atol, strict
         As for `cg`. The residual is that of A.
     maxiter : int
         The most corrections, which `.iterations` counts.
     rng : int or numpy.random.Generator, optional
     progress : bool
         Shows the products spent and the latest residual, on standard error.
+
+    Returns
+    -------
+    Solution
+        If H was factored, its `.preconditioner` is that factor.
 
     Examples
     --------
@@ -135,7 +141,7 @@ def accelerated_cg(
     >>> olr.accelerated_cg(A, np.ones(1000), H=H).products <= 3
     True
     """
-    system = System(A, b, "accelerated_cg", rtol=rtol, atol=atol, maxiter=maxiter)
+    system = System(A, b, "accelerated_cg", x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
     if inner not in _INNER:
         raise ValueError(f"inner must be one of {', '.join(map(repr, _INNER))}, not {inner!r}")
     if H is not None:
@@ -145,11 +151,12 @@ def accelerated_cg(
             raise ValueError("rank is for a new compression: pass rank or H, not both")
         if H.shape != system.A.shape or H.dtype.kind != system.A.dtype.kind:
             raise ValueError(f"H, {H.dtype} of shape {H.shape}, does not match A")
-    if system.converged:
+    if system.converged or not system.maxiter:
         return system.solution(Method(), strict=strict, words="No iteration")
     if H is None:  # the true residual checks the answer, so a fixed rank needs no check
         H = hss(system.A, rank=rank, certify=rank is None, rng=rng)
     method = Corrections(system.A, H, inner)
+    system.M = method.F
     system.iterate(method)
     how = f"{inner.upper()} ({method.steps} iterations) on" if method.inner else "The factor of"
     words = f"{how} an HSS compression with ranks up to {max(H.ranks)}, corrected against A"

@@ -30,7 +30,7 @@ class BlockRecurrence:
         self.dropped = np.zeros(len(targets))  # a bound on what has left W C, over `start`
         self.ratios = np.ones(len(targets))
         self.finished = self.broken = False
-        self.flat: tuple[Array, Array] | None = None  # p and A p, if pᴴ A p is lost in rounding
+        self.flat: Array | None = None  # a direction p, if pᴴ A p is lost in rounding
         self.ritz = _RitzValues()
         self.W, self.C = _qr(V)
         self._deflate()
@@ -53,7 +53,7 @@ class BlockRecurrence:
             weights, v = np.linalg.eigvalsh(self.rho), np.linalg.eigh(G)[1][:, :1]
             if weights[0] < -math.sqrt(eps(self.dtype)) * weights[-1]:
                 raise indefinite_preconditioner()
-            self.flat, self.finished, self.broken = (S @ v, T @ v), True, True
+            self.flat, self.finished, self.broken = S @ v, True, True
             return
         self.ritz.update(self.rho, E, G, F, self.K, self.held)
 

@@ -66,8 +66,8 @@ class ConjugateGradients(Method):
         self.steps += 1
         for group, Q in zip(groups, products, strict=True):
             group.advance(Q)
-            if group.flat and self._inspector:
-                self._inspector.examine(*group.flat, self.steps)
+            if group.flat is not None and self._inspector:
+                self._inspector.examine(group.flat, self.steps)
 
     def _precondition(self, W: Array) -> Array:
         """M W, with M scaled to order one: CG does not depend on that scale, but overflow does."""
@@ -91,8 +91,8 @@ class ConjugateGradients(Method):
 
     @property
     def indefinite(self) -> bool:
-        """Whether it raised because of A, and not of M."""
-        return any(group.flat for group in self.groups)
+        """Whether it has shown that A is Hermitian and has a negative eigenvalue."""
+        return self._inspector is not None and self._inspector.indefinite
 
     def spectrum(self) -> tuple[float, float]:
         """Estimates from within of the ends of the spectrum of M A."""
@@ -123,7 +123,7 @@ class _Inspector:
         self.A = A
         self.norm = 0.0  # a lower bound
         self.previous: tuple[Array, Array] | None = None  # a direction and its product
-        self.audited = self.surveyed = False
+        self.audited = self.surveyed = self.indefinite = False
 
     def _first(self, P: Array, Q: Array) -> tuple[Array, Array]:
         p, q = P[:, 0].astype(double(Q.dtype)), Q[:, 0].astype(double(Q.dtype))
@@ -141,20 +141,25 @@ class _Inspector:
         elif step.bit_count() <= 1 and np.isfinite(Q[:, 0]).all():
             self.previous = self._first(P, Q)
 
-    def examine(self, P: Array, Q: Array, steps: int) -> None:
+    def examine(self, P: Array, steps: int) -> None:
         """A direction without curvature, which A may have because it is singular."""
         self._require_hermitian()
-        p, q = self._first(P, Q)
+        P = P / binary_scale(P)
+        p, q = self._first(P, self.A._apply(P))
         if not self.surveyed:
             # Preconditioned directions may all lie near the null space, and show nothing of ‖A‖.
             x = gaussian(np.random.default_rng(0), len(p), 1, self.A.dtype)
             self.norm = max(self.norm, norm_from_below(as_hermitian(self.A), x, 3))
             self.surveyed = True
-        quotient = float(np.vdot(p, q).real)
-        if quotient < -100 * eps(self.A.dtype) * self.norm:
+        quotient, norm = float(np.vdot(p, q).real), self.norm or 1.0
+        room = quotient / norm + 100 * eps(self.A.dtype)
+        # If A is semidefinite, then ‖A p‖² <= ‖A‖ pᴴ A p.
+        self.indefinite = (frobenius(q) / norm) ** 2 > 100 * room
+        if self.indefinite:
             raise NotPositiveDefiniteError(
-                f"the operator A is not positive definite: xᴴ A x / xᴴ x = {quotient:.1e} for some "
-                f"x in iteration {steps}. Add to the diagonal with A.shift(mu), or use olr.solve"
+                f"the operator A is not positive definite: in iteration {steps}, xᴴ A x = "
+                f"{quotient:.1e} for a unit x with ‖A x‖ = {frobenius(q):.1e}. Add to the diagonal "
+                "with A.shift(mu), or use olr.solve"
             )
 
     def _require_hermitian(self) -> None:

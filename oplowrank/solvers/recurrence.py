@@ -58,7 +58,7 @@ class Recurrence(Coefficients):
         self.target, self.ceiling = float(targets[0]), 1 / eps(R.dtype)
         self.ratios = (1.0,)
         self.finished = self.broken = False
-        self.flat: tuple[Array, Array] | None = None  # p and A p, if pᴴ A p <= 0
+        self.flat: Array | None = None  # a direction p, if pᴴ A p is negative or as good as zero
 
     def direction(self, Z: Array) -> Array:
         rho = self.squares if Z is self.W else _dot(self.W, Z)
@@ -75,7 +75,7 @@ class Recurrence(Coefficients):
         if not math.isfinite(curvature):
             raise ValueError(OVERFLOW)
         if curvature <= 0:
-            self.flat, self.finished, self.broken = (self.P, Q), True, True
+            self.flat, self.finished, self.broken = self.P, True, True
             return
         alpha = self.rhos[-1] / curvature
         self.alphas.append(alpha)
@@ -85,5 +85,6 @@ class Recurrence(Coefficients):
         self.squares = _dot(self.W, self.W)
         ratio = math.sqrt(self.squares / self.start)
         self.ratios = (ratio,)
-        self.broken = not ratio < self.ceiling  # so cond A > 1 / eps²
+        if not ratio < self.ceiling:  # so cond A > 1 / eps², or A is indefinite
+            self.flat, self.broken = self.P, True
         self.finished = self.broken or ratio <= self.target

@@ -13,7 +13,6 @@ import numpy as np
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, eps, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
-from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits
 from oplowrank.core.norms import norm_from_below
 from oplowrank.hierarchical import compress
@@ -26,6 +25,8 @@ from oplowrank.solvers.stored_remedies import inverted
 
 _FIRST, _BLIND, _PROMISING = 0.4, 0.15, 4  # shares of the iterating so far
 _STRONG = 30  # a condition number after which CG takes about 50 iterations
+_MODEST = 50  # the rank beyond which the work on each sample counts as more products
+_DENSE = 4096  # the order beyond which factoring a matrix outweighs reading it
 _WIDEST = 1024  # samples, beyond which working on them takes longer than most products
 
 
@@ -70,20 +71,22 @@ def low_rank(outlook: Outlook) -> Remedy:
 
 def hierarchical(outlook: Outlook) -> Remedy:
     """An HSS preconditioner, if one off-diagonal block proves to be of low rank."""
-    if not outlook.A._has_adjoint:
-        return
     while not outlook.affords_samples(12, _FIRST):
         yield None
+    if not outlook.A._has_adjoint:
+        outlook.notes.append("Without an adjoint (rmatmat), HSS could not be tried")
+        return
     A = outlook.scaled()
     tightest = min(1e4 * eps(A.dtype), 1e-5)
     rtol = max(min(1e-2 / outlook.condition, 1e-4) if outlook.definite else 1e-8, tightest)
-    rank = yield from _coupling_rank(outlook, A, rtol)
+    size = norm_from_below(A, gaussian(outlook.rng, A.shape[0], 1, A.dtype), 4) or 1.0
+    rank = yield from _coupling_rank(outlook, A, rtol * size)
     if rank is None:
         return
 
     cost = int(_price_hss(A, rank))
     while True:
-        while not outlook.affords_samples(cost, _PROMISING):
+        while not outlook.affords_samples(cost * max(1, rank / _MODEST), _PROMISING):
             yield None
         before, reached = outlook.system.A.products, True
         try:
@@ -100,6 +103,7 @@ def hierarchical(outlook: Outlook) -> Remedy:
             M = _inverse(H, outlook)
         except SingularError:
             return
+        outlook.singular |= 0 < M.regularization < tightest * size / 10
         yield Offer(M, f"an HSS preconditioner (rtol {rtol:.0e}, ranks up to {max(H.ranks)})")
         if not reached or rtol <= tightest / 30:
             return
@@ -122,22 +126,21 @@ def _price_hss(A: LinearOperator, rank: float) -> float:
 
 
 def _coupling_rank(
-    outlook: Outlook, A: LinearOperator, rtol: float
+    outlook: Outlook, A: LinearOperator, tolerance: float
 ) -> Generator[None, None, int | None]:
-    """The rank at `rtol` of the block between two halves of the unknowns, unless it is too high."""
+    """The rank of the block between two halves of the unknowns, unless it is too high."""
     n, rng = A.shape[0], outlook.rng
     source = _half(outlook.points, n)
-    size = norm_from_below(A, gaussian(rng, n, 1, A.dtype), 4) or 1.0
     Y, step = np.empty((n - np.count_nonzero(source), 0), A.dtype), 64 if A._wide else 8
     while (width := Y.shape[1] + step) <= _WIDEST and _price_hss(A, width - step) < n:
         Y = np.hstack([Y, A._apply(source[:, None] * gaussian(rng, n, step, A.dtype))[~source]])
-        sigma = np.linalg.svd(Y / size, compute_uv=False) / math.sqrt(width)
-        rank = int(np.count_nonzero(sigma > rtol / 10))
+        sigma = np.linalg.svd(Y / tolerance, compute_uv=False) / math.sqrt(width)
+        rank = int(np.count_nonzero(sigma > 0.1))
         if rank <= width - 3:
             return rank
 
         middle = len(sigma) // 2
-        projected = middle * (1 + _nystrom.falls(sigma[0], sigma[middle], rtol / 10))
+        projected = middle * (1 + _nystrom.falls(sigma[0], sigma[middle], 0.1))
         ahead, step = max(projected - width, 0) + _price_hss(A, projected), max(step, width // 4)
         while not outlook.affords_samples(step, _BLIND, width) and not (
             ahead < n and outlook.affords_samples(max(ahead, step), _PROMISING, width)
@@ -157,8 +160,13 @@ def _half(points: Array | None, n: int) -> Array:
 def reading(outlook: Outlook) -> Remedy:
     """The last resort: the whole matrix, once iterating has cost as much."""
     A, n = outlook.A, outlook.A.shape[0]
-    while not outlook.affords_samples(n, 1, outlook.invested * (not outlook.failed)):
+    cost = n * max(1, (n / _DENSE) ** 2)
+    while not outlook.affords_samples(cost, 1, outlook.invested * (not outlook.failed)):
         yield None
+
+    def invert() -> LinearOperator:
+        return direct(A.entries(slice(None), slice(None)) if A._has_entries else A.to_dense())
+
     if fits(4 * n * n * max(A.dtype.itemsize, 8)):
-        words = f"{{M.method}} of the whole matrix, read by {n} products"
-        yield from inverted(outlook, lambda: direct(Matrix(A.to_dense())), words)
+        source = "its entries" if A._has_entries else f"{n} products"
+        yield from inverted(outlook, invert, f"{{M.method}} of the whole matrix, from {source}")

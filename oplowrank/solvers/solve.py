@@ -12,7 +12,7 @@ from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.audit import adjoint_fault, audit
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Seed, gaussian
-from oplowrank.core.errors import NotPositiveDefiniteError, SingularError
+from oplowrank.core.errors import ConvergenceError, NotPositiveDefiniteError, SingularError
 from oplowrank.core.progress import aside, shows_progress
 from oplowrank.hierarchical.ordering import as_points
 from oplowrank.solvers import sampled_remedies as sampled
@@ -26,6 +26,7 @@ from oplowrank.solvers.system import SHIFT, Method, System
 logger = logging.getLogger(__name__)
 
 _SETTLED = 8  # iterations before a rate is believed
+_HOPE = 200  # iterations before a poor rate is taken to show that a singular system has no solution
 _REFINEMENTS = 30  # with an inverse, which fails for good if they do not suffice
 
 
@@ -82,9 +83,8 @@ def solve(
     Raises
     ------
     ConvergenceError
-        If the tolerance is not met. Its `.solution` is the best that was reached.
-    SingularError
-        If it is not met, and a factorization has shown that A is singular.
+        If the tolerance is not met. Its `.solution` is where the iteration stopped. It is a
+        `SingularError` too, if a factorization has shown that A is singular.
 
     Examples
     --------
@@ -128,9 +128,23 @@ def _remedies(outlook: Outlook, given: LinearOperator) -> list[Remedy]:
         remedies.append(stored.factorization(outlook, M))
     remedies.append(sampled.equilibration(outlook))
     if sp.issparse(M):
-        return [*remedies, stored.multigrid(outlook, M)]
-    remedies += [sampled.hierarchical(outlook), sampled.low_rank(outlook)]
-    return remedies if M is not None else [*remedies, sampled.reading(outlook)]
+        remedies.append(stored.multigrid(outlook, M))
+    else:
+        remedies += [sampled.hierarchical(outlook), sampled.low_rank(outlook)]
+    if M is None:
+        remedies.append(sampled.reading(outlook))
+    return [*remedies, _going_without(outlook)]
+
+
+def _going_without(outlook: Outlook) -> Remedy:
+    """The preconditioner itself may be what is wrong."""
+    while not outlook.failed or outlook.system.M is None:
+        yield None
+    yield Offer(None, "no preconditioner")
+
+
+class _SingularSystemError(ConvergenceError, SingularError):
+    """Either name is true, and either catches this."""
 
 
 class _Course:
@@ -147,7 +161,7 @@ class _Course:
 
     def run(self, strict: bool) -> Solution:
         system, allowance = self.system, self.system.maxiter
-        self._ask("that costs little")
+        self._ask("it costs little here")
         while True:
             if self.better is not None:
                 system.M, self.offer, self.better = self.better.M, self.better, None
@@ -157,28 +171,36 @@ class _Course:
             self._iterate()
             if system.converged or (system.iterations >= last and not self.renewable):
                 break
-            if self.better is None and not self._at_rounding():
+            if self.better is None and not self._beyond_help():
                 self.outlook.failed = True
-                self._ask(f"{self._name()} stopped at a residual of {system.residual.max():.0e}")
+                self._ask(
+                    f"the residual stayed at {system.residual.max():.0e} under {self._name()}"
+                )
                 self.outlook.failed = False
             if self.better is None:
                 break
 
         system.start_afresh(forgive=False)
-        if strict and not system.converged and self.outlook.singular:
-            raise SingularError(
+        singular = self.outlook.singular
+        solution = system.solution(self.method, strict=strict and not singular, words=self._words())
+        if strict and not solution.converged:
+            raise _SingularSystemError(
                 "A is singular to working precision, and b may be outside its range: the residual "
-                f"reached is {system.residual.max():.1e}. Use olr.lstsq, or {SHIFT}"
+                f"reached is {system.residual.max():.1e}. Use olr.lstsq, or {SHIFT}",
+                solution,
             )
-        return system.solution(self.method, strict=strict, words=self._words())
+        return solution
 
     @property
     def _exact(self) -> bool:
         return self.offer is not None and self.offer.exact
 
-    def _at_rounding(self) -> bool:
-        """Whether only the true residual falls short, which no sampling can mend."""
-        return self.system.only_rounding and self.outlook.A.stored() is None
+    def _beyond_help(self) -> bool:
+        """Whether A is singular, or only the true residual falls short: no sampling mends that."""
+        system = self.system
+        if self.outlook.singular:
+            return not self._exact
+        return system.only_rounding and system.residual.max() < 0.1 and system.A.stored() is None
 
     def _iterate(self) -> None:
         """One phase. CG goes first wherever it might do, and shows soon enough if it will not."""
@@ -189,10 +211,10 @@ class _Course:
             try:
                 return system.iterate(cg, self._watch)
             except NotPositiveDefiniteError:
-                if fault := adjoint_fault(outlook.A, outlook.rng):
-                    raise ValueError(fault) from None
                 if cg.indefinite:
                     outlook.definite = False
+                elif fault := adjoint_fault(outlook.A, outlook.rng):
+                    raise ValueError(fault) from None
                 self.since, self.due = system.iterations, system.iterations + _SETTLED
         self.method = (
             MINRES(outlook.A) if M is None and outlook.A.hermitian else GMRES(outlook.A, M)
@@ -200,11 +222,14 @@ class _Course:
         return system.iterate(self.method, self._watch)
 
     def _watch(self) -> bool:
+        """After each iteration: whether to end the phase."""
         outlook, steps = self.outlook, self.system.iterations - self.since
-        if self.system.iterations < self.due or not self.remedies or self._exact:
+        if self.system.iterations < self.due or self._exact:
             return False
         self.due += 2 + steps // 8
         outlook.forecast(self.since)
+        if outlook.singular:  # no preconditioner will help, but b may still be in the range of A
+            return steps > _HOPE and outlook.remaining > self.system.maxiter * len(self.system.goal)
         if isinstance(self.method, ConjugateGradients):
             outlook.condition = max(outlook.condition, self.method.condition() or 1)
             if self.system.M is outlook.yardstick:
@@ -240,8 +265,9 @@ class _Course:
     def _words(self) -> str:
         outlook, sentences = self.outlook, [self._name() + self.reason]
         if self.offer is None:
-            tried = f"{outlook.invested} products found" if outlook.invested else "its rate left"
-            sentences[0] += f", because {tried} no preconditioner that would pay"
+            sentences[0] += ", because no preconditioner would pay"
+            if outlook.invested:
+                sentences[0] += f" ({outlook.invested} products went into looking for one)"
         if outlook.singular:
             sentences.append("A is singular to working precision")
         elif not outlook.A.hermitian:

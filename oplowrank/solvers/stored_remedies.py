@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import eps
 from oplowrank.core.errors import SingularError, ToleranceError
 from oplowrank.core.memory import fits
@@ -19,7 +18,7 @@ from oplowrank.preconditioners._scaling import could_be_definite
 from oplowrank.solvers.outlook import Offer, Outlook, Remedy
 
 _QUICK, _FEW = 4e8, 2e5  # operations and nonzeros, up to which a matrix is factored at once
-_SET_UP = 60  # the least that a sparse LU or a multigrid hierarchy costs
+_ORDERING, _MULTIGRID = 30, 300  # what it costs to order a sparse matrix, and to solve by multigrid
 
 
 def inverted(outlook: Outlook, invert: Callable[[], Any], words: str) -> Remedy:
@@ -39,7 +38,7 @@ def inverted(outlook: Outlook, invert: Callable[[], Any], words: str) -> Remedy:
 
 def own_factor(outlook: Outlook, A: Any) -> Remedy:
     """Such as that of an HSS or a Toeplitz matrix."""
-    if not isinstance(A, LinearOperator) or not callable(getattr(A, "factor", None)):
+    if not callable(getattr(A, "factor", None)):
         return
     while outlook.system.M is not None and not outlook.affords(200, share=4):
         yield None
@@ -53,10 +52,10 @@ def factorization(outlook: Outlook, M: Any) -> Remedy:
     n, sparse = M.shape[0], sp.issparse(M)
     if outlook.definite:
         outlook.definite = could_be_definite(M) if sparse else all(M.diagonal().real > 0)
-    while sparse and M.nnz > _FEW and not outlook.affords(_SET_UP / 2, share=1):
+    while sparse and M.nnz > _FEW and not outlook.affords(_ORDERING, share=1):
         yield None  # the price takes time to find, too
     flops, entries = _price_sparse_lu(M) if sparse else (n**3 / 3, n * n)
-    cost = _SET_UP + flops / (4 * M.nnz + 20 * n + 1e5) if sparse else n / 30
+    cost = (flops + 300 * entries) / (4 * M.nnz + 20 * n + 1e5) if sparse else n / 30
     at_once = flops <= _QUICK and outlook.system.M is None
     while not (at_once or outlook.failed or outlook.affords(cost, share=4)):
         yield None
@@ -82,7 +81,7 @@ def _price_sparse_lu(M: Any) -> tuple[float, float]:
 
 
 def multigrid(outlook: Outlook, M: Any) -> Remedy:
-    while not outlook.affords(_SET_UP, share=2):
+    while not outlook.affords(_MULTIGRID, share=8):
         yield None
     diagonal = np.abs(M.diagonal())
     dominant = np.all(abs(M).sum(axis=1) < 2.001 * diagonal)  # so that the smoother converges
