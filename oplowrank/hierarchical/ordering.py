@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from oplowrank.core.dense import Array, binary_scale
 from oplowrank.core.validation import as_finite
@@ -67,11 +67,26 @@ def by_graph(tree: Tree, M: Any) -> Tree:
     for height in range(tree.depth, 0, -1):
         node = _nodes(tree._replace(order=order), height)
         inside = node[i] == node[j]
-        graph = sp.csr_array((np.ones(inside.sum(), bool), (i[inside], j[inside])), shape=(n, n))
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
+        order = _fronts(n, i[inside], j[inside])
         order = order[np.argsort(node[order], kind="stable")]
     found = _ordered(tree, order)
     return found if _storage(found, i, j) < 0.8 * _storage(tree, i, j) else tree
+
+
+def _fronts(n: int, i: Array, j: Array) -> Array:
+    """Each component in turn, searched from where an earlier search of it ended: from one end."""
+
+    def graph(i: Array, j: Array, size: int) -> Any:
+        return sp.csr_array((np.ones(len(i)), (i, j)), shape=(size, size))
+
+    _, component = connected_components(graph(i, j, n), directed=False)
+    order, last = np.argsort(component, kind="stable"), np.bincount(component).cumsum() - 1
+    for _ in range(2):
+        starts = order[last]  # which one extra vertex leads to
+        rooted = graph(np.append(i, np.full(len(starts), n)), np.append(j, starts), n + 1)
+        order = breadth_first_order(rooted, n, return_predecessors=False)[1:].astype(np.intp)
+        order = order[np.argsort(component[order], kind="stable")]
+    return order
 
 
 def _nodes(tree: Tree, height: int) -> Array:
