@@ -195,26 +195,36 @@ class ULVInverse(Factor):
         return SlogdetResult(self.dtype.type(sign), np.log(np.abs(pivots)).sum())
 
     def diagonal(self) -> Array:
-        """From the root down. G takes the b and s of a node, side by side, to its unknowns, when
-        the rest of the right-hand side is zero. Its first m columns are a block of the inverse."""
+        """From the root down. When the right-hand side is zero outside a node, its unknowns solve
+        T x = K b + J s, from which the other unknowns have been eliminated by rotations.
 
-        def response(Q: Array, L: Array, C: Array, Z: Array, P: Array, G: Array) -> Array:
-            """The G of a node, from that of the rows it kept."""
-            m, k = Q.shape[1], Z.shape[2]
-            units = np.broadcast_to(np.eye(m + k, dtype=Q.dtype), (len(Q), m + k, m + k))
-            b, s, z = _reduce(Q, L, C, Z, units[:, :m], units[:, m:])
-            return _expand(P, G @ np.concatenate([b, s], axis=1), z)
+        To pass down T⁻¹K and T⁻¹J instead would square the condition number.
+        """
 
-        def parts(B12: Array, B21: Array, V: Array, G: Array) -> tuple[Array, Array]:
-            """The G of the rows that the two children kept."""
-            m, k, sent = G.shape[1], B12.shape[1], B21.shape[1]
-            Gb, Gs = G[:, :, :m], G[:, :, m:]
-            left = Gs[:, :k] @ ct(V[:, :sent]) - Gb[:, :k, k:] @ ct(B21)
-            right = Gs[:, k:] @ ct(V[:, sent:]) - Gb[:, k:, :k] @ B12
-            return np.block([Gb[:, :k, :k], left]), np.block([Gb[:, k:, k:], right])
+        def whole(
+            Q: Array, L: Array, C: Array, Z: Array, P: Array, T: Array, K: Array, J: Array
+        ) -> tuple[Array, Array, Array]:
+            """The system of a node, from that of the rows it kept."""
+            k, below = T.shape[1], [(0, 0), (0, L.shape[1]), (0, 0)]
+            top = np.block([T, K @ C - J @ ct(Z)]) @ ct(P)
+            return (
+                np.concatenate([top, L @ ct(P[:, :, k:])], axis=1),
+                np.concatenate([K @ ct(Q[:, :, :k]), ct(Q[:, :, k:])], axis=1),
+                np.pad(J, below),
+            )
 
-        G = blockwise(response, *self._steps[-1], Stack.of([np.empty((0, 0), self.dtype)]))
+        def parts(B12: Array, B21: Array, V: Array, T: Array, K: Array, J: Array) -> list[Array]:
+            """The systems of the rows that the two children kept."""
+            k, sent = B12.shape[1], B21.shape[1]
+            (T1, T2), (K1, K2) = np.split(T, [k], axis=2), np.split(K, [k], axis=2)
+            J1, J2 = J @ ct(V[:, :sent]) - K2 @ ct(B21), J @ ct(V[:, sent:]) - K1 @ B12
+            N1, N2 = (ct(np.linalg.qr(X, mode="complete").Q[:, :, X.shape[2] :]) for X in (T2, T1))
+            return [N1 @ T1, N1 @ K1, N1 @ J1, N2 @ T2, N2 @ K2, N2 @ J2]
+
+        system = batched(whole, *self._steps[-1], *[Stack.of([np.empty((0, 0), self.dtype)])] * 3)
         for step, link in zip(self._steps[-2::-1], self._links[::-1], strict=True):
-            G = blockwise(response, *step, Stack.interleave(*batched(parts, *link, G)))
+            children = batched(parts, *link, *system)
+            system = batched(whole, *step, *map(Stack.interleave, children[:3], children[3:]))
+        G = blockwise(np.linalg.solve, *system[:2])
         d = self._tree.to_caller(G.data[G.diagonal_places()])
         return (d.real if self.hermitian else d).astype(self.dtype)

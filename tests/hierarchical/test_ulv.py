@@ -96,3 +96,14 @@ def test_a_singular_matrix_is_refused(M):
 def test_a_singular_hermitian_matrix_is_not_definite_either():
     with pytest.raises(olr.NotPositiveDefiniteError):
         olr.hss(np.ones((60, 60)), rng=0).factor()
+
+
+@pytest.mark.parametrize("skew", [0, 1])
+def test_the_diagonal_of_an_ill_conditioned_inverse(skew, rng):
+    x = np.sort(rng.random(80)).repeat(5)
+    M = np.exp(-50 * np.subtract.outer(x, x) ** 2) * (1 + skew * np.sin(9 * x))
+    M += skew * random(rng, (400, 3)) @ random(rng, (3, 400))
+    H = olr.hss(M, rtol=1e-13, leaf_size=8, rng=0).shift(1e-7)
+    truth = np.linalg.inv(dense := H.to_dense()).diagonal()
+    allowed = 2e-15 * np.linalg.cond(dense) * np.abs(truth).max()
+    assert np.abs(H.factor().diagonal() - truth).max() <= allowed < 1e-2 * np.abs(truth).max()
