@@ -4,6 +4,7 @@ from typing import Any
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.callback import from_foreign
+from oplowrank.core.mapped import Mapped, is_large_foreign_map
 from oplowrank.core.matrix import Matrix
 from oplowrank.core.views import Alias, Counted
 
@@ -31,7 +32,9 @@ def aslinearoperator(
     if not hasattr(A, "matvec"):
         if callable(A):
             raise TypeError("a function has no shape: wrap it with olr.from_function")
-        return Matrix(A, hermitian=hermitian, psd=psd)
+        if not is_large_foreign_map(A):
+            return Matrix(A, hermitian=hermitian, psd=psd)
+        A = Mapped(A, detect=hermitian is None)
     op = A if isinstance(A, LinearOperator) else from_foreign(A)
     hermitian = bool(op.hermitian or psd) if hermitian is None else bool(hermitian)
     psd = op.psd and hermitian if psd is None else bool(psd)

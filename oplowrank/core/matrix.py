@@ -84,6 +84,8 @@ def _require_2d(A: Any) -> None:
 
 
 def _as_array(A: Any) -> Array:
+    if hasattr(A, "__dask_graph__"):
+        require_memory(2 * A.nbytes, "a Dask array that is not wrapped in operators.DaskOperator")
     M = as_floats(A, "the matrix")
     _require_2d(M)
     if not M.flags.forc:

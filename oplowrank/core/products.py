@@ -13,6 +13,8 @@ def matrix_product(M: Any, X: Array) -> Array:
     """M @ X, for an array or a sparse matrix M whose dtype is no wider than that of X."""
     if sp.issparse(M):
         return _sparse_product(M, X)
+    if M.dtype != X.dtype == np.result_type(M, X) and M.size > 8 * CHUNK:
+        return converting_product(M, X)
     if X.shape[1] > 1 and is_tall(M):
         return tall_product(
             M, X, np.empty_like(M, np.result_type(M, X), shape=(len(M), X.shape[1]))
@@ -25,6 +27,16 @@ def matrix_product(M: Any, X: Array) -> Array:
     if 3 < X.shape[1] <= 64 and M.size > 8 * CHUNK and M.flags.f_contiguous:
         return np.asarray(X.T @ M.T).T  # BLAS makes that copy in half of the time this way round
     return np.asarray(M @ X)
+
+
+def converting_product(M: Array, X: Array) -> Array:
+    """M @ X in the dtype of X. NumPy would convert all of M at once, and M may be a huge file."""
+    by_rows, Y = M.strides[0] >= M.strides[1], np.zeros((len(M), X.shape[1]), X.dtype)
+    height, width = (256, 4096) if by_rows else (4096, 256)
+    for i in (slice(start, start + height) for start in range(0, M.shape[0], height)):
+        for j in (slice(start, start + width) for start in range(0, M.shape[1], width)):
+            Y[i] += M[i, j].astype(X.dtype) @ X[j]
+    return Y
 
 
 def is_tall(M: Array) -> bool:
