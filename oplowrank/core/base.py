@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -77,6 +78,9 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     _trusted = False
     # Whether a call costs about the same at any width, so that wide blocks are free.
     _wide = False
+    # Whether each call is a pass over an array that is not in memory. Its adjoint is right by
+    # construction, and `_samples` gives any number of samples in one pass.
+    _streamed = False
     # Whether the operator is a sketch, which others are sampled by.
     _is_sketch = False
 
@@ -165,6 +169,10 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         """A S, or Aᴴ S, as a new array: a product that may use the structure of S."""
         return sample(self, S, adjoint and not self.hermitian)
+
+    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
+        """`_sample` for each pair of a sketch and `adjoint`, where none depends on another."""
+        return [self._sample(S, adjoint) for S, adjoint in requests]
 
     def _multiply(self, x: ArrayLike, adjoint: bool = False) -> Array:
         X = as_floats(x, "the operand")

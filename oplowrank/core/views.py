@@ -1,7 +1,7 @@
 """Operators that show one other operator in a different light."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,13 +20,16 @@ class Alias(Composite):
 
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
-        self._A = A
+        self._A, self._streamed = A, A._streamed
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, adjoint)
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return self._A._sample(S, adjoint and not self.hermitian)
+
+    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
+        return self._A._samples([(S, adjoint and not self.hermitian) for S, adjoint in requests])
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return self._A.entries(rows, cols)
@@ -63,6 +66,12 @@ class Counted(Alias):
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return self._count(self._price(S), partial(super()._sample, S, adjoint))
 
+    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
+        if not self._streamed:
+            return LinearOperator._samples(self, requests)
+        products = sum(self._price(S) for S, _ in requests)
+        return self._count(products, partial(super()._samples, requests))
+
     def _price(self, S: LinearOperator) -> int:
         return S.shape[1] * (2 if (self.dtype.kind, S.dtype.kind) == ("f", "c") else 1)
 
@@ -70,13 +79,16 @@ class Counted(Alias):
 class Adjoint(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape[::-1])
-        self._A = A
+        self._A, self._streamed = A, A._streamed
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, not adjoint)
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return self._A._sample(S, not adjoint)
+
+    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
+        return self._A._samples([(S, not adjoint) for S, adjoint in requests])
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return ct(self._A.entries(cols, rows))

@@ -11,6 +11,7 @@ from oplowrank.core.norms import FAILURE, bracket, norm_from_below
 from oplowrank.lowrank.request import Tolerance
 from oplowrank.lowrank.sketched import TwoSided
 from oplowrank.lowrank.source import Source
+from oplowrank.lowrank.witnesses import Witnesses
 
 ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product can resolve
 AUDIT_PRODUCTS = 5
@@ -26,6 +27,7 @@ class Check:
         self.mismatch = 0.0  # of the adjoint
         self.audited = False
         self.checks = 0
+        self.witnesses: Witnesses | None = None
 
     def audit(self, spare: float) -> None:
         """Measure the noise and test the adjoint, with `spare` more products if in doubt."""
@@ -54,15 +56,24 @@ class Check:
         return (ROUNDING * eps(self.A.dtype) + self.noise) * norm + 2 * self.mismatch
 
     def certify(
-        self, result: LinearOperator, norm: float, goal: float, products: float
+        self, result: LinearOperator, norm: float, goal: float, products: float, enough: float
     ) -> tuple[float, float]:
-        """Bounds on the error, below and above. All of a compression's fail with FAILURE in all."""
+        """Bounds on the error, below and above. All of a compression's fail with FAILURE in all.
+
+        The witnesses' bound stands if it is within `enough`, or at rounding.
+        """
         self.checks += 1
+        failure = FAILURE / (self.checks * (self.checks + 1))
+        if self.witnesses and self.witnesses.image is not None:
+            failure /= 3  # they also choose between two results, and the check below may follow
+            lower, upper = self.witnesses.bracket(result, failure)
+            if upper <= max(enough, 30 * self.unresolved(norm)):
+                return lower, upper + self.unresolved(max(norm, lower))
         lower, upper = bracket(
             self.A - result,
             self.rng,
             goal=goal - self.unresolved(norm),
-            failure=FAILURE / (self.checks * (self.checks + 1)),
+            failure=failure,
             max_products=products,
             patience=1.05,
             narrow=True,

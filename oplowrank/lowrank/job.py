@@ -15,10 +15,12 @@ from oplowrank.lowrank.request import Request
 from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.sketched import TwoSided
 from oplowrank.lowrank.source import Source
+from oplowrank.lowrank.witnesses import WITNESSES, Witnesses
 
 logger = logging.getLogger(__name__)
 
 _COPIES = 3  # peak memory, over the size of the two bases
+_LOOSE = 5  # the witnesses' bound over the error, beyond which more passes sharpen it
 
 
 class Job:
@@ -33,6 +35,7 @@ class Job:
         )
         self.check = Check(self.source, request.tolerance)
         self.norm = 0.0  # a lower bound on ‖A‖, if the result is to be certified
+        self.dropped = 0.0  # the first singular value beyond the rank, as the samples show it
         self.shortage: str | None = None  # why more samples were last refused
 
         self.budget = math.inf if request.budget is None else request.budget
@@ -43,8 +46,14 @@ class Job:
         if request.rank is None and request.budget is None:
             self.widest = min(self.widest, max(512, 2**28 // sum(A.shape)))
 
+        # Passes are the cost of an array that is not in memory, so its check rides on the first.
+        if A._streamed and request.certify and not request.tolerance:
+            self.check.witnesses = self.finder.source.witnesses = Witnesses(A, self.source.rng)
+            self.reserve += WITNESSES
+
         # Without a check, no audit may spoil a single pass or the sparing of entries.
         audited = request.certify or doubt or not (request.sparing or request.method.one_pass)
+        audited &= A.hermitian or not A._streamed
         self._require_start(AUDIT_PRODUCTS * audited)
         if audited:
             self.check.audit(self._spare() - self._price(self._least()) - AUDIT_PRODUCTS)
@@ -133,6 +142,7 @@ class Job:
         if request.flipped:
             approximation = approximation.adjoint()
         form = self.form(approximation, self.A.dtype, self.source)
+        self.dropped = form.error(request.rank) if check.witnesses and request.rank else 0.0
 
         if isinstance(finder, Projection) or not (request.certify and request.tolerance):
             self.norm = float(form.s[0])
@@ -145,7 +155,8 @@ class Job:
         """The error from below and from above, or a guess at both if it is not to be certified."""
         if self.request.certify:
             products = self.budget - self.A.products
-            lower, upper = self.check.certify(result, self.norm, goal, products)
+            enough = math.inf if self.request.method.one_pass else _LOOSE * self.dropped
+            lower, upper = self.check.certify(result, self.norm, goal, products, enough)
             result.error = upper
         else:
             lower = upper = self.check.estimate(result, self.request.sparing)

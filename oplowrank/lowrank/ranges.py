@@ -151,6 +151,11 @@ class Krylov(Projection):
         if self.steps >= _DEEPEST or not 0 < k <= self.width:
             return False
         X, s, Wh = np.linalg.svd(self.R)
+        if (witnesses := self.source.witnesses) and not (self.steps or self.source.flipped):
+            # A sample of width l that misses f leaves σ² short by about f² / l. Allow σ 1%.
+            short = witnesses.missed(self.Q) / math.sqrt(self.width)
+            if short <= max(math.sqrt(0.02) * s[k - 1], 4 * floor):
+                return False
         g = signs(self.source.rng, (k, 2)).astype(
             float
         )  # a mixture of all, and one of the last few

@@ -119,7 +119,7 @@ class Request:
         self.name = self._choose(A, methods) if method == "auto" else method
         self._check_method(methods)
         self.method, self.exact_core = methods[self.name], methods["subspace"].core
-        self.width = self._width(oversample)
+        self.width = self._width(oversample, A._streamed)
 
     def _choose(self, A: LinearOperator, methods: Methods) -> str:
         plain = self.tolerance is None and self.budget is None and not self.sparing
@@ -143,7 +143,7 @@ class Request:
         if name not in ("krylov", "subspace", "shifted") and self.power_iters:
             raise ValueError(f"method {name!r} takes no power steps: use 'krylov' or 'subspace'")
 
-    def _width(self, oversample: int | None) -> int:
+    def _width(self, oversample: int | None, streamed: bool) -> int:
         """The columns of the sample that `rank` calls for."""
         k, instance = self.rank or 0, self.supply.instance
         if oversample is not None:
@@ -154,6 +154,8 @@ class Request:
             return instance.shape[1]
         if self.method.one_pass:
             return 2 * k + 10
+        if streamed and self.power_iters is None and self.budget is None:
+            return 3 * k + 10  # columns are cheap beside passes, and may save a power step
         return k + (10 if self.power_iters else max(10, k // 5))
 
 

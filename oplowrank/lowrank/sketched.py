@@ -10,6 +10,7 @@ from oplowrank.core.dense import Array, frobenius, norm2
 from oplowrank.core.orthogonal import orthonormalize
 from oplowrank.lowrank.ranges import TAIL, Finder, beside
 from oplowrank.lowrank.source import Source
+from oplowrank.sketches._supply import deviation
 
 
 class OneSided(Finder):
@@ -21,9 +22,12 @@ class OneSided(Finder):
 
     def grow(self, columns: int, fresh: bool = False) -> None:
         A = self.source
-        Y, S = A.normalized_sample(A.draw(columns))
+        self._absorb(*A.normalized_sample(A.draw(columns)))
+
+    def _absorb(self, Y: Array, S: LinearOperator) -> None:
+        columns = Y.shape[1]
         self.Omega = block([[self.Omega, S]]) if self.width else S
-        basis = orthonormalize(Y, A.rng, against=self.Q)
+        basis = orthonormalize(Y, self.source.rng, against=self.Q)
         self.Q, new = beside(self.Q, basis.Q), self._extend(basis)
 
         # What the last columns add to the others is a sample of what those have missed.
@@ -49,10 +53,11 @@ class TwoSided(OneSided):
 
     def grow(self, columns: int, fresh: bool = False) -> None:
         A = self.source
-        Z, S = A.normalized_sample(A.supply.another(A.m, (self.cost - 1) * columns), adjoint=True)
-        self.Psi = block([[self.Psi, S]]) if self.width else S
-        self.Z = beside(self.Z, Z)
-        super().grow(columns)
+        T, S = A.supply.another(A.m, (self.cost - 1) * columns), A.draw(columns)
+        (Z, Y), t, s = A.samples((T, True), (S, False)), deviation(T), deviation(S)
+        self.Psi = block([[self.Psi, T / t]]) if self.width else T / t
+        self.Z = beside(self.Z, Z / t)
+        self._absorb(Y / s, S / s)
 
 
 class Oversampled(TwoSided):

@@ -7,6 +7,7 @@ import numpy as np
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, ct, double, frobenius
 from oplowrank.core.views import Counted
+from oplowrank.lowrank.witnesses import Witnesses
 from oplowrank.sketches._sparse import Selection
 from oplowrank.sketches._supply import Supply, deviation
 
@@ -21,13 +22,24 @@ class Source:
         self.hermitian = counted.hermitian
         self.rng = supply.rng
         self.known: tuple[dict[int, Array], ...] = ({}, {})  # columns of A, and of its adjoint
+        self.witnesses: Witnesses | None = None
 
     def times(self, X: Array, adjoint: bool = False) -> Array:
         A = self.counted
         return self._received(A._apply(X.astype(A.dtype, copy=False), adjoint != self.flipped))
 
     def sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
-        return self._received(self.counted._sample(S, adjoint != self.flipped))
+        return self.samples((S, adjoint))[0]
+
+    def samples(self, *requests: tuple[LinearOperator, bool]) -> list[Array]:
+        """Several at once. The first call takes the witnesses along, if there are any."""
+        witnesses = self.witnesses if self.witnesses and self.witnesses.image is None else None
+        wanted = [(S, adjoint != self.flipped) for S, adjoint in requests]
+        wanted += [(witnesses.Theta, False)] if witnesses else []
+        found = [self._received(Y) for Y in self.counted._samples(wanted)]
+        if witnesses:
+            witnesses.image = found.pop()
+        return found
 
     def normalized_sample(
         self, S: LinearOperator, adjoint: bool = False

@@ -19,9 +19,8 @@ from oplowrank.lowrank import forms, results
 from oplowrank.lowrank.check import ROUNDING
 from oplowrank.lowrank.cores import oblique
 from oplowrank.lowrank.request import Tolerance, as_rank
+from oplowrank.lowrank.witnesses import WITNESSES
 from oplowrank.sketches._supply import Supply
-
-_WITNESSES = 32  # Gaussian columns that take no part in the approximation, and so can check it
 
 
 class StreamingSketch:
@@ -76,7 +75,7 @@ class StreamingSketch:
         self.rank, self.dtype = as_rank(rank, self.shape), float_dtype(dtype)
         extra = self.rank + 10 if oversample is None else as_count(oversample, "oversample")
         l, wide = max(1, min(self.rank + extra, m, n)), double(self.dtype)
-        require_memory(4 * (m + n) * (l + _WITNESSES) * wide.itemsize, f"sketching shape {(m, n)}")
+        require_memory(4 * (m + n) * (l + WITNESSES) * wide.itemsize, f"sketching shape {(m, n)}")
 
         generator = np.random.default_rng(rng)
         supply = Supply(sketch, self.dtype, generator)
@@ -86,10 +85,10 @@ class StreamingSketch:
         self._Omega = _identity(n, self.dtype) if l == n else supply.another(n, l)
         self._Psi = _identity(m, self.dtype) if 2 * l >= m else supply.another(m, 2 * l)
         self._Psi_rows: Any = None  # its entries, once they are needed
-        self._Theta = gaussian(generator, n, _WITNESSES, self.dtype)
+        self._Theta = gaussian(generator, n, WITNESSES, self.dtype)
         self._seed = int(generator.integers(2**63))
 
-        self._Y, self._T = np.zeros((m, l), wide), np.zeros((m, _WITNESSES), wide)
+        self._Y, self._T = np.zeros((m, l), wide), np.zeros((m, WITNESSES), wide)
         self._Z = np.zeros((n, self._Psi.shape[1]), wide)
         self._mass = 0.0  # the pieces' sizes, in quadrature: their rounding outlives cancellation
         self.products = 0
@@ -161,7 +160,7 @@ class StreamingSketch:
         """‖EΘ‖ >= ‖E‖ ‖vᴴΘ‖ for E's top right singular vector v, and ‖vᴴΘ‖ is rarely small."""
         F = form.result(k)
         assert isinstance(F, results.SVD)
-        overlap = least_overlap(_WITNESSES, self.dtype, FAILURE / (self.rank + 1))
+        overlap = least_overlap(WITNESSES, self.dtype, FAILURE / (self.rank + 1))
         residual = self._T - F._apply(self._Theta.astype(self._T.dtype))
         rounding = eps(self.dtype) * (ROUNDING * float(form.s[0]) + self._mass)
         F.error, F.products = norm2(residual) / overlap + rounding, self.products
@@ -175,10 +174,11 @@ class StreamingSketch:
         return A
 
     def _take(self, A: LinearOperator, place: slice, Psi: LinearOperator) -> None:
-        Y, T, Z = A._sample(self._Omega), A._apply(self._Theta), A._sample(Psi, adjoint=True)
+        Theta = aslinearoperator(self._Theta, hermitian=False)
+        Y, T, Z = A._samples([(self._Omega, False), (Theta, False), (Psi, True)])
         columns = Y.shape[1] + T.shape[1] + Z.shape[1]
         products = columns * (1 if A.dtype.kind == self.dtype.kind else 2)
-        self._accumulate(place, Y, T, Z, frobenius(T) / math.sqrt(_WITNESSES), products)
+        self._accumulate(place, Y, T, Z, frobenius(T) / math.sqrt(WITNESSES), products)
 
     def _accumulate(
         self, place: slice, Y: Array, T: Array, Z: Array, mass: float, products: int

@@ -1,0 +1,33 @@
+"""A check that needs no pass of its own over the operator."""
+
+import math
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, ct, frobenius, norm2
+from oplowrank.core.norms import least_overlap
+from oplowrank.sketches._dense import Gaussian
+
+WITNESSES = 32
+
+
+class Witnesses:
+    """Gaussian columns Θ that take no part in the approximation. `image` is AΘ, once known."""
+
+    def __init__(self, A: LinearOperator, rng: np.random.Generator) -> None:
+        self.Theta = Gaussian(A.shape[1], WITNESSES, dtype=A.dtype, rng=rng)
+        self.image: Array | None = None
+
+    def missed(self, Q: Array) -> float:
+        """An estimate of the Frobenius norm of A - Q Qᴴ A."""
+        assert self.image is not None
+        deviation = frobenius(self.Theta.stored()) / math.sqrt(self.Theta.shape[0])
+        return frobenius(self.image - Q @ (ct(Q) @ self.image)) / deviation
+
+    def bracket(self, result: LinearOperator, failure: float) -> tuple[float, float]:
+        """‖E‖ ‖Θ‖ >= ‖EΘ‖ >= ‖E‖ ‖vᴴΘ‖ for E's top right singular vector v."""
+        assert self.image is not None
+        Theta = self.Theta.stored().astype(self.image.dtype)
+        size = norm2(self.image - result._apply(Theta))
+        return size / norm2(Theta), size / least_overlap(WITNESSES, Theta.dtype, failure)
