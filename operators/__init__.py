@@ -1,5 +1,7 @@
 """A catalogue of operators for oplowrank."""
 
+from operators._dask import DaskOperator
+from operators._distributed import Distributed
 from operators._grid import laplacian
 from operators._inverse import SparseInverse
 from operators._kernel import Kernel
@@ -8,6 +10,8 @@ from operators._toeplitz import Circulant, Hankel, Toeplitz
 
 __all__ = [
     "Circulant",
+    "DaskOperator",
+    "Distributed",
     "Hankel",
     "Kernel",
     "SchurComplement",

@@ -2,8 +2,10 @@
 
 import functools
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +36,14 @@ def as_sparse(M: Any, name: str) -> tuple[olr.LinearOperator, Any]:
     if op.shape[0] != op.shape[1]:
         raise ValueError(f"{name} needs a square matrix, not one of shape {op.shape}")
     return op, sp.csr_array(stored, dtype=np.promote_types(op.dtype, np.float64))
+
+
+@contextmanager
+def large_graphs_allowed() -> Iterator[None]:
+    """Blocks go to Dask inside their tasks. Unlike scattered data, they then outlive any worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 @functools.cache

@@ -1,0 +1,161 @@
+"""Getting an operator to the workers once, and running products there."""
+
+import functools
+import pickle
+import sys
+import threading
+import uuid
+import weakref
+from collections import OrderedDict
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import oplowrank as olr
+from operators._common import Array, large_graphs_allowed
+
+_KEPT = 4  # operators in a worker of an executor, which nobody can tell when one is done with
+
+
+class Workers:
+    """Threads, which share the operator."""
+
+    def __init__(self, A: olr.LinearOperator, client: Any) -> None:
+        self.A, self.client = A, client
+
+    def multiply(self, pieces: list[Array], adjoint: bool) -> list[Array]:
+        return _results([self.client.submit(_multiply, self.A, X, adjoint) for X in pieces])
+
+
+def connect(A: olr.LinearOperator, client: Any) -> Workers:
+    if isinstance(client, ThreadPoolExecutor):
+        return Workers(A, client)
+    if isinstance(client, Executor):
+        return _Processes(A, client)
+    if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
+        return _Cluster(A, client)
+    raise TypeError(
+        "Distributed needs a concurrent.futures executor or a distributed.Client (pip install "
+        f'"oplowrank[dask]"), not {type(client).__name__}'
+    )
+
+
+def _multiply(A: olr.LinearOperator, X: Array, adjoint: bool) -> Array:
+    return A.rmatmat(X) if adjoint else A.matmat(X)
+
+
+def _results(futures: list[Any]) -> list[Any]:
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+class _Parcel:
+    """A pickled operator. It is unpickled by the first task to need it, which may take long."""
+
+    _lock = threading.Lock()
+
+    def __init__(self, A: olr.LinearOperator) -> None:
+        self.name = f"oplowrank-{uuid.uuid4().hex}"
+        self._A: olr.LinearOperator | None = None
+        dumps, remedy = pickle.dumps, ', or pip install "oplowrank[dask]" for cloudpickle'
+        with suppress(ImportError):
+            import cloudpickle
+
+            dumps, remedy = cloudpickle.dumps, ""
+        try:
+            self._bytes = dumps(A)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise TypeError(
+                f"the operator cannot be pickled, to be sent to other processes ({error}). Let it "
+                f"build what it needs on first use, or use a ThreadPoolExecutor{remedy}"
+            ) from error
+
+    def open(self) -> olr.LinearOperator:
+        with self._lock:
+            if self._A is None:
+                self._A = pickle.loads(self._bytes)
+            return self._A
+
+
+# Executors
+
+
+_parcels: OrderedDict[str, _Parcel] = OrderedDict()  # in a worker, the least recently used first
+
+
+def _multiply_if_held(name: str, parcel: _Parcel | None, X: Array, adjoint: bool) -> Array | None:
+    if (held := _parcels.get(name, parcel)) is None:
+        return None
+    _parcels[name] = held
+    _parcels.move_to_end(name)
+    while len(_parcels) > _KEPT:
+        _parcels.popitem(last=False)
+    return _multiply(held.open(), X, adjoint)
+
+
+class _Processes(Workers):
+    """An executor cannot address a worker. One that lacks the operator hands its piece back, and
+    the piece goes out again with the operator, so that a worker which lacks it comes to hold it."""
+
+    def __init__(self, A: olr.LinearOperator, client: Any) -> None:
+        super().__init__(A, client)
+        self.parcel = _Parcel(A)
+
+    def multiply(self, pieces: list[Array], adjoint: bool) -> list[Array]:
+        def run(indices: list[int], parcel: _Parcel | None) -> dict[int, Any]:
+            task = _multiply_if_held, self.parcel.name, parcel
+            futures = [self.client.submit(*task, pieces[i], adjoint) for i in indices]
+            return dict(zip(indices, _results(futures), strict=True))
+
+        done = run(list(range(len(pieces))), None)
+        done |= run([i for i, Y in done.items() if Y is None], self.parcel)
+        return list(done.values())
+
+
+# Dask
+
+
+def _multiply_on_worker(name: str, X: Array, adjoint: bool) -> Array:
+    from distributed import get_worker
+
+    return _multiply(get_worker().plugins[name].parcel.open(), X, adjoint)
+
+
+class _Cluster(Workers):
+    """The scheduler keeps the operator in a plugin, and hands it to each worker as it starts."""
+
+    def __init__(self, A: olr.LinearOperator, client: Any) -> None:
+        from operators._plugin import Holder
+
+        super().__init__(A, client)
+        parcel = _Parcel(A)
+        self.name = parcel.name
+        client.register_plugin(Holder(parcel), name=self.name)
+        weakref.finalize(self, _release, client, self.name).atexit = False
+
+    def multiply(self, pieces: list[Array], adjoint: bool) -> list[Array]:
+        count, task = len(pieces), functools.partial(_multiply_on_worker, self.name)
+        with large_graphs_allowed():
+            keys = [f"product-{uuid.uuid4().hex}" for _ in pieces]
+            futures = self.client.map(task, pieces, [adjoint] * count, key=keys)
+        try:
+            return list(self.client.gather(futures))
+        except BaseException:
+            with suppress(Exception):
+                self.client.cancel(futures)
+            raise
+
+
+def _release(client: Any, name: str) -> None:
+    """On a thread, since the collector may call this inside the client's own event loop."""
+
+    def unregister() -> None:
+        with suppress(Exception):  # the cluster may be gone, and the operator with it
+            client.unregister_worker_plugin(name)
+
+    if client.status == "running":
+        threading.Thread(target=unregister, daemon=True).start()
