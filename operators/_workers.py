@@ -6,7 +6,6 @@ import sys
 import threading
 import uuid
 import weakref
-from collections import OrderedDict
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -84,36 +83,44 @@ class _Parcel:
 # Executors
 
 
-_parcels: OrderedDict[str, _Parcel] = OrderedDict()  # in a worker, the least recently used first
+_parcels: dict[str, _Parcel] = {}  # in a worker, the least recently used first
+_parcels_lock = threading.Lock()
 
 
 def _multiply_if_held(name: str, parcel: _Parcel | None, X: Array, adjoint: bool) -> Array | None:
-    if (held := _parcels.get(name, parcel)) is None:
-        return None
-    _parcels[name] = held
-    _parcels.move_to_end(name)
-    while len(_parcels) > _KEPT:
-        _parcels.popitem(last=False)
+    with _parcels_lock:
+        if (held := _parcels.pop(name, parcel)) is None:
+            return None
+        _parcels[name] = held
+        if len(_parcels) > _KEPT:
+            del _parcels[next(iter(_parcels))]
     return _multiply(held.open(), X, adjoint)
 
 
 class _Processes(Workers):
-    """An executor cannot address a worker. One that lacks the operator hands its piece back, and
-    the piece goes out again with the operator, so that a worker which lacks it comes to hold it."""
+    """An executor cannot address a worker, so the first pieces carry the operator, one for each.
+
+    A worker that still lacks it hands its pieces back, and the first of those carry it again.
+    """
 
     def __init__(self, A: olr.LinearOperator, client: Any) -> None:
         super().__init__(A, client)
-        self.parcel = _Parcel(A)
+        self.parcel, self.sent = _Parcel(A), False
 
     def multiply(self, pieces: list[Array], adjoint: bool) -> list[Array]:
-        def run(indices: list[int], parcel: _Parcel | None) -> dict[int, Any]:
-            task = _multiply_if_held, self.parcel.name, parcel
-            futures = [self.client.submit(*task, pieces[i], adjoint) for i in indices]
-            return dict(zip(indices, _results(futures), strict=True))
-
-        done = run(list(range(len(pieces))), None)
-        done |= run([i for i, Y in done.items() if Y is None], self.parcel)
-        return list(done.values())
+        done: list[Any] = [None] * len(pieces)
+        workers = getattr(self.client, "_max_workers", None) or len(pieces)
+        carriers, self.sent = 0 if self.sent else workers, True
+        while left := [i for i, Y in enumerate(done) if Y is None]:
+            submit = functools.partial(self.client.submit, _multiply_if_held, self.parcel.name)
+            futures = [
+                submit(self.parcel if turn < carriers else None, pieces[i], adjoint)
+                for turn, i in enumerate(left)
+            ]
+            for i, Y in zip(left, _results(futures), strict=True):
+                done[i] = Y
+            carriers = workers
+        return done
 
 
 # Dask

@@ -152,6 +152,10 @@ def _cluster(workers: int, **options):
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
+            scheduler_kwargs={
+                "dashboard": False,
+                "dashboard_address": "127.0.0.1:0",
+            },  # any free port
             local_directory=spill,
             silence_logs=logging.CRITICAL,
             **options,

@@ -29,6 +29,7 @@ TALL = 1 / np.add.outer(np.arange(1.0, 401), np.arange(150))
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # or its API takes 8787
     folder = str(tmp_path_factory.mktemp("workers"))
     with (
         LocalCluster(
