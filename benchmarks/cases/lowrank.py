@@ -99,7 +99,7 @@ def srht(report: Report) -> None:
     rng = np.random.default_rng(0)
     A, G = rng.standard_normal((8192, 8192)), rng.standard_normal((8192, 512))
     (_, seconds), (_, their_seconds) = interleaved(
-        7, lambda seed: A @ olr.sketches.SRHT(8192, 512, rng=seed), lambda _: A @ G
+        7, lambda seed: (A @ olr.sketches.SRHT(8192, 512, rng=seed)).shape, lambda _: (A @ G).shape
     )
     report.note("seconds", seconds)
     report.at_least("times faster", their_seconds / seconds, 4)

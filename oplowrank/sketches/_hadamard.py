@@ -3,7 +3,8 @@
 Sylvester's matrix has the entries (-1)^popcount(i & j), so it is the Kronecker product of a small
 one, of order p, on the low bits of the indices, and another on the high bits. The small one is
 applied in full, to every p consecutive rows. Of the other, only the l wanted outputs are formed,
-each from n / p numbers. With p near √l that takes about 4 n √l operations a vector, in BLAS.
+each from n / p numbers. With p near √l that takes about 4 n √l operations a vector, in BLAS, and
+fewer once the small one is split in two again.
 The outputs are drawn evenly from the p classes of low bits, so that the second stage is one batch.
 """
 
@@ -46,7 +47,7 @@ class SRHT(Sketch):
         # Columns that differ in their highest bit alone agree in the first `half` rows, which may
         # be nearly all. Never take both, unless l needs it: the leading l x l block is nonsingular.
         half = 1 << (n.bit_length() - 1)
-        self._p = p = min(32, 1 << round(math.log2(l) / 2 + 0.01))
+        self._p = p = min(64, max(1 << round(math.log2(l) / 2 + 0.01), 1 << (l // 16).bit_length()))
         if l <= half:
             classes = generator.permutation(np.arange(half).reshape(-1, p).T)
             columns = generator.permuted(classes, axis=1).T.ravel()[:l]
@@ -86,14 +87,17 @@ class SRHT(Sketch):
         width = min(count, max(8, _PANEL // n))
 
         def task(part: slice) -> None:
-            signed, middle = np.zeros((width, p * q), X.dtype), np.empty((p, width * q), X.dtype)
+            x, y = np.zeros((2, width, p * q), X.dtype)
             for start in range(part.start, part.stop, width):
                 panel = X[:, start : min(start + width, part.stop)]
                 w = panel.shape[1]
                 rows = panel.T if X.strides[0] < X.strides[1] else transposed(panel)
-                np.multiply(rows, D[:n], out=signed[:w, :n])
-                np.matmul(first, signed.reshape(-1, p).T, out=middle)
-                outputs = middle.reshape(p, width, q) @ second
+                np.multiply(rows, D[:n], out=x[:w, :n])
+                x[:, n:], x[w:] = 0, 0
+                for r in (p,) if p <= 16 else (8, p // 8):  # each moves its bits to the front
+                    np.matmul(first[:r, :r], x.reshape(-1, r).T, out=y.reshape(r, -1))
+                    x, y = y, x
+                outputs = x.reshape(p, width, q) @ second
                 Y[start : start + w] = outputs[low, :w, slot].T
 
         spread(task, count, CHUNK // (_PANELS * width))
