@@ -1,26 +1,20 @@
-"""The Toeplitz reference problems, each written from its definition. The others are examples."""
+"""The gallery's Toeplitz problems, in the forms that other libraries and a user's code take."""
 
 import numpy as np
 from scipy import fft
-from scipy.special import binom
 
 import oplowrank as olr
+from operators import gallery
 
 
 def fgn(n: int) -> np.ndarray:
-    """The first column of the covariance of fractional Gaussian noise, with Hurst index 0.9."""
-    k = np.arange(n, dtype=float)
-    c = (np.abs(k + 1) ** 1.8 - 2 * k**1.8 + np.abs(k - 1) ** 1.8) / 2
-    # That second difference cancels at large k, where its binomial series does not.
-    c[4:] = sum(binom(1.8, 2 * j) * k[4:] ** (1.8 - 2 * j) for j in range(14, 0, -1))
-    return c
+    """The first column of the covariance of fractional Gaussian noise."""
+    return gallery.fgn(n).entries(slice(None), [0]).ravel()
 
 
 def rq(n: int) -> np.ndarray:
-    """The first column of a rational quadratic covariance, with a little noise."""
-    c = 1 / (1 + (np.arange(n) / 200) ** 2)
-    c[0] += 1e-4
-    return c
+    """The first column of the rational quadratic covariance."""
+    return gallery.rq(n).entries(slice(None), [0]).ravel()
 
 
 def bare_toeplitz(c: np.ndarray) -> olr.LinearOperator:

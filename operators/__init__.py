@@ -1,5 +1,6 @@
 """A catalogue of operators for oplowrank."""
 
+from operators import gallery
 from operators._dask import DaskOperator
 from operators._distributed import Distributed
 from operators._grid import laplacian
@@ -17,5 +18,6 @@ __all__ = [
     "SchurComplement",
     "SparseInverse",
     "Toeplitz",
+    "gallery",
     "laplacian",
 ]

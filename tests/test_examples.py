@@ -1,13 +1,11 @@
 import re
 import subprocess
 import sys
-from decimal import Decimal, localcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from benchmarks import problems
 from examples import co2_gaussian_process as gp
 from examples import schur_complement
 
@@ -55,11 +53,3 @@ def test_the_readme():
 def test_importing_loads_neither_the_catalogue_nor_pyamg():
     code = "import sys, oplowrank; assert not {'operators', 'pyamg'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
-
-
-def test_fgn_is_evaluated_without_cancellation():
-    c = problems.fgn(100_001)
-    with localcontext(prec=50):
-        for k in (0, 3, 4, 100_000):
-            left, middle, right = (Decimal(abs(j)) ** Decimal("1.8") for j in (k - 1, k, k + 1))
-            assert c[k] == pytest.approx(float((left - 2 * middle + right) / 2), rel=1e-14)

@@ -2,22 +2,13 @@
 
 import numpy as np
 import scipy.linalg.interpolative
-import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 import operators as ops
 import oplowrank as olr
-from benchmarks import problems
 from benchmarks.report import Report, interleaved, timed
 
-SLOW = 100 / (9 + np.arange(1, 1501)) ** 2
-FAST = 10 ** (-np.arange(400) / 20)
-
-
-def _factors(n: int, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two factors of an n x n matrix with singular values s and random singular vectors."""
-    U, V = np.linalg.qr(np.random.default_rng(1).standard_normal((2, n, len(s)))).Q
-    return U * s, V.T
+SLOW_101, FAST_161 = 100 / 110**2, 1e-8  # singular values
 
 
 def _distance(A, left: np.ndarray, right: np.ndarray, tol: float = 1e-3) -> float:
@@ -39,10 +30,8 @@ def _randomized_svd():
 
 def fast(report: Report) -> None:
     """The SVD of a bare function, n = 4,000, to rtol 1e-8. The least rank is 160."""
-    L, R = _factors(4000, FAST)
-    A = olr.from_function(
-        (4000, 4000), matmat=lambda X: L @ (R @ X), rmatmat=lambda X: R.T @ (L.T @ X)
-    )
+    M = ops.gallery.fast()
+    A = olr.from_function(M.shape, matmat=M.matmat, rmatmat=M.rmatmat)
     results = [olr.svd(A, rtol=1e-8, rng=seed) for seed in range(10)]
     report.at_most("rank", max(F.rank for F in results), 165)
     report.at_most("products", max(F.products for F in results), 450)
@@ -52,11 +41,11 @@ def fast(report: Report) -> None:
 
 def slow(report: Report) -> None:
     """The SVD of rank 100 of an array, n = 6,000, against scikit-learn. Both by default."""
-    A, peer = np.matmul(*_factors(6000, SLOW)), _randomized_svd()
+    A, peer = ops.gallery.slow(), _randomized_svd()
     (ours, seconds), (_, their_seconds) = interleaved(
         5, lambda seed: olr.svd(A, 100, rng=seed), lambda seed: peer(A, 100, random_state=seed)
     )
-    report.at_most("error over σ_101", max(_svd_error(A, F) for F in ours) / SLOW[100], 1.01)
+    report.at_most("error over σ_101", max(_svd_error(A, F) for F in ours) / SLOW_101, 1.01)
     report.note("products", max(F.products for F in ours))
     report.note("seconds", seconds)
     report.at_least("times faster", their_seconds / seconds, 3)
@@ -64,7 +53,7 @@ def slow(report: Report) -> None:
 
 def sparse(report: Report) -> None:
     """The SVD of rank 50 of a 300,000 x 100,000 matrix with two power steps, as scikit-learn's."""
-    A, peer = sp.random_array((300_000, 100_000), density=5e-5, rng=0).tocsr(), _randomized_svd()
+    A, peer = ops.gallery.sparse(), _randomized_svd()
     (ours, seconds), (theirs, their_seconds) = interleaved(
         3,
         lambda seed: olr.svd(A, 50, power_iters=2, rng=seed),
@@ -78,7 +67,7 @@ def sparse(report: Report) -> None:
 
 def interpolative(report: Report) -> None:
     """The ID of rank 160 of `fast` as an array, against SciPy's."""
-    A, peer = np.matmul(*_factors(4000, FAST)), scipy.linalg.interpolative
+    A, peer = ops.gallery.fast().to_dense(), scipy.linalg.interpolative
     (ours, seconds), (theirs, their_seconds) = interleaved(
         3,
         lambda seed: olr.interpolative(A, 160, rng=seed),
@@ -87,11 +76,11 @@ def interpolative(report: Report) -> None:
     report.note("seconds", seconds)
     report.at_least("times faster", their_seconds / seconds, 8)
     error = max(_distance(A, A[:, F.indices], F.coefficients) for F in ours)
-    report.note("error over σ_161", error / FAST[160])
+    report.note("error over σ_161", error / FAST_161)
     error = max(
         _distance(A, A[:, J[:160]], peer.reconstruct_interp_matrix(J, P)) for J, P in theirs
     )
-    report.note("the same, of SciPy", error / FAST[160])
+    report.note("the same, of SciPy", error / FAST_161)
 
 
 def srht(report: Report) -> None:
@@ -127,7 +116,7 @@ def sublinear(report: Report) -> None:
 
 def hss_sketches(report: Report) -> None:
     """`hss` of `fgn`, n = 4,096, to rtol 1e-8, by each sketch that it keeps, with five seeds."""
-    A = ops.Toeplitz(problems.fgn(4096))
+    A = ops.gallery.fgn(4096)
     tolerance = 1e-8 * spla.eigsh(A, 1, v0=np.ones(4096), return_eigenvectors=False)[0]
     kept = "gaussian rademacher ternary orthonormal sparse_sign srht srft srct givens_srft"
     for name in (*kept.split(), "random_circulant", "random_toeplitz"):

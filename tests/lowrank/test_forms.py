@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import operators as ops
 import oplowrank as olr
 from oplowrank.testing import check_operator
 from tests.helpers import bare, distance, norm, random
@@ -85,9 +86,7 @@ def test_what_is_not_hermitian_or_not_semidefinite_is_refused(rng):
 @pytest.mark.parametrize("method", ["auto", "extraction"])
 @pytest.mark.parametrize("n", [30, 90])
 def test_coefficients_are_at_most_two_on_kahans_matrix(n, method):
-    c = 0.285
-    K = np.sqrt(1 - c**2) ** np.arange(n)[:, None] * (np.eye(n) - c * np.tri(n, k=-1).T)
-    K *= (1 - 1e-10) ** np.arange(n)
+    K = ops.gallery.kahan(n)
     R = scipy.linalg.qr(K, pivoting=True)[1]
     assert np.abs(np.linalg.solve(R[:-1, :-1], R[:-1, -1])).max() > 100  # by pivoting alone
     for M, axis in ((K, 1), (K.T, 0)):
