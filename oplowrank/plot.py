@@ -150,7 +150,7 @@ def spectrum(F: Any, *, ax: Any = None, label: str | None = None) -> Any:
         ax.add_collection(band, autolim=False)
     ax.xaxis.set_major_locator(_whole_ticks())
     ax.set(xlabel="index", ylabel=f"|{name}|" if negative.any() else name)
-    ax.legend()
+    ax.legend(loc="upper right", fontsize="small")
     return ax
 
 
@@ -197,7 +197,7 @@ def convergence(
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(_whole_ticks())
     ax.set(xlabel="iteration", ylabel="relative residual")
-    ax.legend()
+    ax.legend(fontsize="small")
     return ax
 
 

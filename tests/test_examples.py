@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from examples import co2_gaussian_process as gp
-from examples import schur_complement
+from examples import plots, schur_complement
 
 ROOT = Path(__file__).parent.parent
 
@@ -50,6 +50,16 @@ def test_the_readme():
     assert np.linalg.norm(b - A @ x) <= 1e-8 * np.linalg.norm(b)
 
 
-def test_importing_loads_neither_the_catalogue_nor_pyamg():
-    code = "import sys, oplowrank; assert not {'operators', 'pyamg'} & set(sys.modules)"
+def test_the_picture_of_the_readme():
+    *_, convergence = plots.figure(600).axes[:3]
+    plain, *preconditioned = (line.get_ydata()[-1] for line in convergence.lines)
+    assert max(preconditioned) <= 1e-8 < plain
+
+
+def test_importing_loads_neither_the_catalogue_nor_what_can_wait():
+    code = """if True:
+        import sys, oplowrank
+        assert "operators" not in sys.modules
+        import operators
+        assert not {"pyamg", "tqdm", "matplotlib", "dask", "scipy.io"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

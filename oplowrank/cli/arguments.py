@@ -2,8 +2,9 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import oplowrank as olr
 from oplowrank.cli.commands import COMPRESSIONS
@@ -18,6 +19,10 @@ class UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # or -1e-3 is taken for an option
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
 

@@ -168,7 +168,7 @@ SVD = "--as svd --rank 2 -o F.npz"
         ("compress K.npy --as hss --rank 2 --points short.csv -o F.npz", 2, "has 150 rows"),
         ("compress K.npy --as svd --rtol 1e-9 --rank 2 -o F.npz", 1, "loosen rtol. What was"),
         ("compress K.npy --as svd --rtol 1e-9 --max-products 9 -o F", 1, "Raise --max-products"),
-        ("compress K.npy --shift -99 --as nystrom --rank 2 -o F.npz", 1, "use --as eigh"),
+        ("compress K.npy --shift -1e2 --as nystrom --rank 2 -o F.npz", 1, "use --as eigh"),
         (f"compress none.mtx {SVD}", 2, "none.mtx: No such file"),
         (f"compress c.npy {SVD}", 2, "add --toeplitz"),
         (f"compress K.npy --toeplitz {SVD}", 2, "has shape (150, 150)"),
