@@ -11,6 +11,8 @@ from oplowrank.core.parallel import CHUNK, spread
 
 def matrix_product(M: Any, X: Array) -> Array:
     """M @ X, for an array or a sparse matrix M whose dtype is no wider than that of X."""
+    if X.shape[1] == 1:
+        return np.asarray(M @ X[:, 0]).reshape(-1, 1)
     if sp.issparse(M):
         return _sparse_product(M, X)
     if M.dtype != X.dtype == np.result_type(M, X) and M.size > 8 * CHUNK:

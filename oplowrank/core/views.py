@@ -60,6 +60,20 @@ class Counted(Alias):
         progress.refresh()
         return result
 
+    def _apply(self, X: Array, adjoint: bool = False) -> Array:
+        """Without the layers in between, where they do nothing: an iteration would feel them."""
+        if (
+            X.dtype is not self.dtype
+            or not X.size
+            or not self.shape[adjoint]
+            or progress.is_shown()
+        ):
+            return super()._apply(X, adjoint)
+        with self._lock:
+            self.products += X.shape[1]
+            self.calls += 1
+        return self._A._apply(X, adjoint)
+
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._count(X.shape[1], partial(super()._product, X, adjoint))
 
