@@ -1,7 +1,9 @@
 """The solvers and their preconditioners. Residuals are measured here, not taken from the result."""
 
 import csv
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -133,6 +135,66 @@ def block_cg(report: Report) -> None:
         report.at_least(f"condition {condition}: times faster than SciPy", theirs / seconds, 5)
 
 
+def cg_iteration(report: Report) -> None:
+    """A whole call of `cg` on a grid Laplacian, over its iterations, against the same of SciPy."""
+    for shape, rtol, rounds in (
+        ((1000,), 1e-8, 21),
+        ((25, 40), 1e-8, 101),
+        ((1000, 1000), 0.05, 3),
+    ):
+        A = sp.csr_array(ops.laplacian(shape))
+        b, theirs = _gaussian(A.shape[0]), []
+        spla.cg(A, b, rtol=rtol, callback=lambda _, theirs=theirs: theirs.append(None))
+        (ours, seconds), (_, their_seconds) = interleaved(
+            rounds,
+            lambda _, A=A, b=b, rtol=rtol: olr.cg(A, b, rtol=rtol).iterations,
+            lambda _, A=A, b=b, rtol=rtol: spla.cg(A, b, rtol=rtol)[1],
+        )
+        ratio = (seconds / ours[0]) / (their_seconds / len(theirs))
+        report.note(f"grid {shape}: iterations", ours[0])
+        report.at_most(f"grid {shape}: time an iteration over SciPy's", ratio, 1.2)
+
+
+def _contests() -> Iterator[tuple[str, Any, np.ndarray, dict[str, Callable[[], Any]]]]:
+    """A problem's name, A, b, and the ways to a preconditioner for it."""
+    P, plain = olr.preconditioners, {"plain": lambda: None}
+    for name, widths in (("fgn", [1]), ("rq", [1, 32])):
+        T = ops.Toeplitz(getattr(problems, name)(65_536))
+        ways = {"circulant": T.preconditioner, "HSS": lambda T=T: P.hss(T, rng=0)}
+        for k in widths:
+            yield (
+                f"{name}, k = {k}",
+                T,
+                _gaussian(65_536, k),
+                (plain if name == "fgn" else {}) | ways,
+            )
+    for shape, widths in (((400, 400), [1, 32]), ((32, 32, 32), [1])):
+        L = ops.laplacian(shape)
+        ways = {"AMG": lambda L=L: P.amg(L), "sparse LU": lambda L=L: P.direct(L)}
+        for k in widths:
+            name = f"{len(shape)}-D Laplacian, k = {k}"
+            yield name, L, _gaussian(L.shape[0], k), (plain if k == 1 else {}) | ways
+    S = schur_complement.schur(1024, 65)
+    yield "schur", S, _gaussian(1024, 1), plain | {"HSS": lambda: P.hss(S, rng=0)}
+    if (path := data_file("housing.csv")) is not None:
+        K, b = _housing(path, 3)
+        A = K + 0.01 * np.eye(len(K))
+        ways = {"Nyström": lambda: P.nystrom(K, 0.01, rng=0), "Cholesky": lambda: P.direct(A)}
+        yield "housing", A, b, plain | ways
+
+
+def which_solver(report: Report) -> None:
+    """CG with each preconditioner that applies, set-up included, and `solve`, for k columns."""
+    for name, A, b, ways in _contests():
+        for way, make in ways.items():
+            found, seconds = timed(lambda A=A, b=b, make=make: olr.cg(A, b, M=make()))
+            products = found.products + getattr(found.preconditioner, "products", 0)
+            report.note(f"{name}: {way} ({products} products), seconds", seconds)
+        found, seconds = timed(lambda A=A, b=b: olr.solve(A, b, rng=0))
+        report.note(f"{name}: solve ({found.products} products), seconds", seconds)
+        print(f"    {found.method}")
+
+
 def _least_squares(m: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A of norm 1 and condition 1e8, a unit x, and a unit vector orthogonal to the range of A."""
     rng = np.random.default_rng(0)
@@ -172,6 +234,8 @@ CASES = {
         solve_unstructured,
         solve_collection,
         block_cg,
+        cg_iteration,
+        which_solver,
         lstsq,
     )
 }

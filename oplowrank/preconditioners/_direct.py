@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_square
-from oplowrank.core.dense import Array, double, gaussian
+from oplowrank.core.dense import Array, ct, double, gaussian
 from oplowrank.core.errors import SingularError
 from oplowrank.core.memory import require_memory
 from oplowrank.preconditioners._scaling import by_diagonal, by_entries, could_be_definite
@@ -76,7 +76,9 @@ class _DenseLU:
         cholesky, lu = la.get_lapack_funcs(("potrf", "getrf"), (M,))
         self.name, self.pivots, self.nbytes = "Cholesky", None, M.nbytes
         self.factors: Array
-        self.factors, failed = cholesky(M) if likely_definite else (M, True)
+        self.factors, failed = M, True
+        if likely_definite:  # M is its own adjoint, which may be laid out as LAPACK wants it
+            self.factors, failed = cholesky(M if M.flags.f_contiguous else ct(M), clean=False)
         if failed:
             self.name, (self.factors, self.pivots, failed) = "LU", lu(M, overwrite_a=True)
         if failed:
@@ -101,8 +103,13 @@ class Direct(LinearOperator):
         definite = A.hermitian and could_be_definite(M)
         left, right = by_diagonal(M.diagonal()) if definite else by_entries(M, hermitian=False)
         self._left, self._right = left[:, None], right[:, None]
-        scaled = M * self._left * right
-        self._norm = float(abs(scaled).sum(axis=1).max())
+        if sparse:
+            scaled = M * self._left * right
+            self._norm = float(abs(scaled).sum(axis=1).max())
+        else:
+            scaled = M * self._left
+            scaled *= right
+            self._norm = float(la.norm(scaled, np.inf, check_finite=False))
         self._factors = (_SparseLU if sparse else _DenseLU)(scaled, definite)
         self.method, self.nbytes, self.products = self._factors.name, self._factors.nbytes, 0
         super().__init__(

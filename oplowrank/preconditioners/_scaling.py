@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.blocks import Diagonal
 from oplowrank.core.dense import Array, DType, binary_scale, gaussian
+from oplowrank.core.parallel import spread
 from oplowrank.preconditioners._jacobi import read_diagonal
 
 PROBES = 4  # of each side, in each pass
@@ -48,9 +49,10 @@ def _inverse_root(sizes: Array) -> Array:
 
 
 def _largest(M: Any, weights: Array) -> Array:
-    """In each row of a matrix of magnitudes, with its columns weighted."""
-    sizes = (M * weights).max(axis=1)
-    return np.ravel(sizes.toarray() if sp.issparse(sizes) else sizes)
+    """The magnitude in each row of a matrix, with its columns weighted."""
+    if sp.issparse(M):
+        return np.ravel((abs(M) * weights).max(axis=1).toarray())
+    return np.concatenate(spread(lambda i: (abs(M[i]) * weights).max(axis=1), len(M), len(M)))
 
 
 def could_be_definite(M: Any) -> bool:
@@ -59,7 +61,7 @@ def could_be_definite(M: Any) -> bool:
     if not np.all(diagonal > 0):
         return False
     root = np.sqrt(diagonal)
-    return bool(np.all(_largest(abs(M), 1 / root) <= 1.001 * root))
+    return bool(np.all(_largest(M, 1 / root) <= 1.001 * root))
 
 
 def by_diagonal(diagonal: Array) -> Scaling:
@@ -70,11 +72,11 @@ def by_diagonal(diagonal: Array) -> Scaling:
 
 def by_entries(M: Any, hermitian: bool) -> Scaling:
     """Ruiz's iteration. Each pass halves the exponents that are left."""
-    sizes, left = abs(M), np.ones(M.shape[0])
+    left = np.ones(M.shape[0])
     right = left if hermitian else left.copy()
     for _ in range(20):
-        rows = _inverse_root(left * _largest(sizes, right))
-        cols = rows if hermitian else _inverse_root(right * _largest(sizes.T, left))
+        rows = _inverse_root(left * _largest(M, right))
+        cols = rows if hermitian else _inverse_root(right * _largest(M.T, left))
         if np.all(rows == 1) and np.all(cols == 1):
             break
         left = left * rows
@@ -93,10 +95,10 @@ def _by_products(A: LinearOperator, rng: np.random.Generator, budget: float) -> 
             scale = binary_scale(Y, axis=1)
             factors.append(_inverse_root(scale * np.linalg.norm(Y / scale[:, None], axis=1)))
         if not done:
-            spread = max(float(d.max()) / float(d.min()) for d in factors) ** 2
-            if spread <= _UNEVEN:
+            ratio = max(float(d.max()) / float(d.min()) for d in factors) ** 2
+            if ratio <= _UNEVEN:
                 return None
-            passes = math.ceil(math.log2(math.log2(spread)))
+            passes = math.ceil(math.log2(math.log2(ratio)))
         left = scaling.left * factors[-1]
         right = left if A.hermitian else scaling.right * factors[0]
         scaling, done = Scaling(left, right).rising_from_one(), done + 1

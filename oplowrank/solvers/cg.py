@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.dense import Array
 from oplowrank.core.progress import shows_progress
 from oplowrank.solvers.cg_iteration import ConjugateGradients
@@ -73,13 +75,15 @@ def cg(
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}")
+    if sp.issparse(A):  # looking for its flags would take as long as 30 iterations
+        A = aslinearoperator(A, hermitian=False)
     system = System(A, b, "cg", M=M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
     method = ConjugateGradients(system.A, system.M)
 
     def show() -> bool:
-        if callback is not None:
-            callback(system.x(method.correction()))
+        assert callback is not None
+        callback(system.x(method.correction()))
         return False
 
-    system.iterate(method, show)
+    system.iterate(method, None if callback is None else show)
     return system.solution(method, strict=strict)

@@ -43,31 +43,38 @@ class ConjugateGradients(Method):
             (BlockRecurrence if j - i > 1 else Recurrence)(R[:, i:j], targets[i:j])
             for i, j in pairwise(edges)
         ]
-        active = self.groups
-        while active := [group for group in active if not group.finished]:
-            self._step(active)
-            ratios = [group.ratios for group in self.groups]
-            if not report(ratios[0] if len(ratios) == 1 else np.concatenate(ratios)):
-                break
+        if len(self.groups) == 1:
+            self._run_one(self.groups[0], report)
+        else:
+            self._run_together(report)
         return self.correction()
 
-    def _step(self, groups: list[Recurrence | BlockRecurrence]) -> None:
-        first = groups[0]
-        if len(groups) == 1:
-            P = first.direction(first.W if self.M is None else self._precondition(first.W))
-            products = [self.A._apply(P)]
-        else:
-            blocks = [group.W for group in groups]
+    def _run_one(self, group: Recurrence | BlockRecurrence, report: Report) -> None:
+        while not group.finished:
+            P = group.direction(group.W if self.M is None else self._precondition(group.W))
+            self._advance(group, P, self.A._apply(P))
+            self.steps += 1
+            if not report(group.ratios):
+                break
+
+    def _run_together(self, report: Report) -> None:
+        while active := [group for group in self.groups if not group.finished]:
+            blocks = [group.W for group in active]
             blocks = blocks if self.M is None else _together(self._precondition, blocks)
-            blocks = [group.direction(Z) for group, Z in zip(groups, blocks, strict=True)]
-            P, products = blocks[0], _together(self.A._apply, blocks)
-        if self._inspector:
-            self._inspector.compare(P, products[0], self.steps)
-        self.steps += 1
-        for group, Q in zip(groups, products, strict=True):
-            group.advance(Q)
-            if group.flat is not None and self._inspector:
-                self._inspector.examine(group.flat, self.steps)
+            blocks = [group.direction(Z) for group, Z in zip(active, blocks, strict=True)]
+            for group, P, Q in zip(active, blocks, _together(self.A._apply, blocks), strict=True):
+                self._advance(group, P, Q)
+            self.steps += 1
+            if not report(np.concatenate([group.ratios for group in self.groups])):
+                break
+
+    def _advance(self, group: Recurrence | BlockRecurrence, P: Array, Q: Array) -> None:
+        inspector = self._inspector
+        if inspector and self.steps >= inspector.due:
+            inspector.compare(P, Q, self.steps)
+        group.advance(Q)
+        if inspector and group.flat is not None:
+            inspector.examine(group.flat, self.steps + 1)
 
     def _precondition(self, W: Array) -> Array:
         """M W, with M scaled to order one: CG does not depend on that scale, but overflow does."""
@@ -123,22 +130,25 @@ class _Inspector:
         self.A = A
         self.norm = 0.0  # a lower bound
         self.previous: tuple[Array, Array] | None = None  # a direction and its product
+        self.due = 0  # the step at which it wants to compare next
         self.audited = self.surveyed = self.indefinite = False
 
     def _first(self, P: Array, Q: Array) -> tuple[Array, Array]:
-        p, q = P[:, 0].astype(double(Q.dtype)), Q[:, 0].astype(double(Q.dtype))
+        """A unit direction and its product, as new vectors."""
+        p, q = (X[:, 0].astype(double(Q.dtype), copy=False) for X in (P, Q))
         size = frobenius(p) or 1.0
         self.norm = max(self.norm, frobenius(q) / size)
         return p / size, q / size
 
     def compare(self, P: Array, Q: Array, step: int) -> None:
-        """In steps 0 and 1, 2 and 3, 4 and 5, 8 and 9, and so on: qᴴ p' = pᴴ q' if A = Aᴴ."""
+        """In steps 0 and 1, 16 and 17, 272 and 273, and so on: qᴴ p' = pᴴ q' if A = Aᴴ."""
+        self.due = step + 1 if self.previous is None else 16 * step
         if self.previous is not None:
             (p, q), (p_old, q_old), self.previous = self._first(P, Q), self.previous, None
-            gap = abs(q_old.conj() @ p - p_old.conj() @ q)
+            gap = abs(complex(np.vdot(q_old, p)) - complex(np.vdot(p_old, q)))
             if gap > math.sqrt(eps(self.A.dtype)) * self.norm:
                 self._require_hermitian()
-        elif step.bit_count() <= 1 and np.isfinite(Q[:, 0]).all():
+        elif np.isfinite(Q[:, 0]).all():
             self.previous = self._first(P, Q)
 
     def examine(self, P: Array, steps: int) -> None:

@@ -35,6 +35,8 @@ class Outlook:
     ) -> None:
         self.system, self.A, self.points, self.rng = system, A, points, rng
         self.invested = 0  # in anything but iterating
+        # Of one product in a block. For a function nothing is known, so it is the full one.
+        self.price = 1 / 16 if A._wide else 1 / 4 if isinstance(A.stored(), np.ndarray) else 1
         self.remaining = 0.0  # the forecast for iterating on
         self.failed = False  # whether iterating has come to an end, short of the tolerance
         self.definite = A.hermitian  # until CG shows otherwise
@@ -75,5 +77,4 @@ class Outlook:
 
     def affords_samples(self, count: float, share: float, spent: float = 0) -> bool:
         """The same for a block of products, which some operators give for the price of a few."""
-        price = 1 / 16 if self.A._wide else 1
-        return self.affords(price * count, share, price * spent)
+        return self.affords(self.price * count, share, self.price * spent)

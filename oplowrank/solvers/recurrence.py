@@ -1,9 +1,11 @@
 """CG for one column: the recurrence of Hestenes and Stiefel, with little else in its loop."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg.lapack import dstebz
 
 from oplowrank.core.dense import Array, double, eps
 from oplowrank.core.errors import NotPositiveDefiniteError
@@ -21,7 +23,7 @@ def indefinite_preconditioner() -> NotPositiveDefiniteError:
 def _dot(x: Array, y: Array) -> float:
     """The real part of the inner product, in double precision."""
     if x.dtype.char in "fF":
-        return float(np.einsum("ij,ij", x.conj(), y, dtype=double(x.dtype)).real)
+        return float(np.einsum("i,i", x.conj(), y, dtype=double(x.dtype)).real)
     return float(np.vdot(x, y).real)
 
 
@@ -41,10 +43,11 @@ class Coefficients:
         d, rho = unit / np.array(self.alphas), np.array(self.rhos[:steps])
         beta = rho[1:] / rho[:-1]
         diagonal, beside = d + np.append(0, beta * d[:-1]), np.sqrt(beta) * d[:-1]
-        least, largest = (
-            float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))[0])
-            for i in (0, steps - 1)
-        )
+        least = largest = float(diagonal[0])
+        if steps > 1:  # by bisection, for which eigvalsh_tridiagonal takes thrice as long
+            least, largest = (
+                float(dstebz(diagonal, beside, 2, 0, 0, i, i, 0, "E")[1][0]) for i in (1, steps)
+            )
         return max(least, eps(d.dtype) * largest) / unit, largest / unit
 
 
@@ -54,35 +57,40 @@ class Recurrence(Coefficients):
     def __init__(self, R: Array, targets: Array) -> None:
         super().__init__()
         self.W, self.D, self.P = R.copy(), np.zeros_like(R), np.zeros_like(R)
-        self.start = self.squares = _dot(R, R)
+        self._w, self._d, self._p = self.W[:, 0], self.D[:, 0], self.P[:, 0]
+        self._dot: Callable[[Array, Array], Any] = np.vdot if R.dtype == float else _dot
+        self.start = self.squares = float(self._dot(self._w, self._w))
         self.target, self.ceiling = float(targets[0]), 1 / eps(R.dtype)
         self.ratios = (1.0,)
         self.finished = self.broken = False
         self.flat: Array | None = None  # a direction p, if pᴴ A p is negative or as good as zero
 
     def direction(self, Z: Array) -> Array:
-        rho = self.squares if Z is self.W else _dot(self.W, Z)
+        p, w = self._p, self._w
+        z = w if Z is self.W else Z[:, 0]
+        rho = self.squares if z is w else float(self._dot(w, z))
         if rho <= 0:
             raise indefinite_preconditioner()
         if self.rhos:
-            self.P *= rho / self.rhos[-1]
-        self.P += Z
+            p *= rho / self.rhos[-1]
+        p += z
         self.rhos.append(rho)
         return self.P
 
     def advance(self, Q: Array) -> None:
-        curvature = _dot(self.P, Q)
-        if not math.isfinite(curvature):
-            raise ValueError(OVERFLOW)
-        if curvature <= 0:
+        p, q, w = self._p, Q[:, 0], self._w
+        curvature = float(self._dot(p, q))
+        if not 0 < curvature < math.inf:
+            if not math.isfinite(curvature):
+                raise ValueError(OVERFLOW)
             self.flat, self.finished, self.broken = self.P, True, True
             return
         alpha = self.rhos[-1] / curvature
         self.alphas.append(alpha)
-        Q *= alpha
-        self.W -= Q
-        self.D += np.multiply(alpha, self.P, out=Q)
-        self.squares = _dot(self.W, self.W)
+        q *= alpha
+        w -= q
+        self._d += np.multiply(p, alpha, q)
+        self.squares = float(self._dot(w, w))
         ratio = math.sqrt(self.squares / self.start)
         self.ratios = (ratio,)
         if not ratio < self.ceiling:  # so cond A > 1 / eps², or A is indefinite

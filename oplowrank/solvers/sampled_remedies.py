@@ -25,7 +25,7 @@ from oplowrank.solvers.stored_remedies import inverted
 
 _FIRST, _BLIND, _PROMISING = 0.4, 0.15, 4  # shares of the iterating so far
 _STRONG = 30  # a condition number after which CG takes about 50 iterations
-_MODEST = 50  # the rank beyond which the work on each sample counts as more products
+_MODEST = 50  # the rank at which the work on one sample counts as much as a product
 _DENSE = 4096  # the order beyond which factoring a matrix outweighs reading it
 _WIDEST = 1024  # samples, beyond which working on them takes longer than most products
 
@@ -85,8 +85,9 @@ def hierarchical(outlook: Outlook) -> Remedy:
         return
 
     cost = int(_price_hss(A, rank))
+    price = outlook.price if A._wide else max(outlook.price, rank / _MODEST)
     while True:
-        while not outlook.affords_samples(cost * max(1, rank / _MODEST), _PROMISING):
+        while not outlook.affords(cost * price, _PROMISING):
             yield None
         before, reached = outlook.system.A.products, True
         try:

@@ -152,7 +152,9 @@ class System:
         return rows
 
     def history(self) -> Array:
-        return np.concatenate([*self._history, self._estimates()])
+        return np.concatenate(
+            [*self._history, self._estimates()] if self._reports else self._history
+        )
 
     @property
     def converged(self) -> bool:
@@ -160,13 +162,13 @@ class System:
 
     def iterate(self, method: Method, watch: Callable[[], bool] | None = None) -> None:
         """Run rounds until each column is done or stalled, or until `watch` answers True."""
-        stopped = False
+        stopped, shown = False, follows(self.A)
 
         def report(ratios: ArrayLike) -> bool:
             nonlocal stopped
             self._reports.append(ratios)
             self.iterations += 1
-            if follows(self.A):
+            if shown:
                 show_status("residual %.1e", np.max(self.residual[self._round[0]] * ratios))
             stopped = watch is not None and watch()
             return not stopped and self.iterations < self.maxiter
