@@ -45,6 +45,18 @@ def bare(M, **flags):
     return olr.from_function(M.shape, matmat=M.dot, rmatmat=adjoint, dtype=M.dtype, **flags)
 
 
+def spied(M, **flags):
+    """The same, and a list that receives the width of each block that it is applied to."""
+    widths = []
+
+    def product(M):
+        return lambda X: widths.append(X.shape[1]) or M @ X
+
+    adjoint = None if any(flags.values()) else product(M.conj().T)
+    A = olr.from_function(M.shape, matmat=product(M), rmatmat=adjoint, dtype=M.dtype, **flags)
+    return A, widths
+
+
 def norm(M):
     return np.linalg.norm(M.astype(np.promote_types(M.dtype, float)), 2)
 

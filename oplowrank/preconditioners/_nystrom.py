@@ -139,7 +139,7 @@ class Sample:
     def preconditioner(self, mu: float, products: int) -> Nystrom:
         Y, dtype = self.Y - self._shift * self.Omega, self.A.dtype
         U, core, _ = stable_nystrom(self.Omega, Y, dtype, self.rng)
-        eigenvalues = self.scale * np.maximum(core.diagonal() + self._shift, 0)
+        eigenvalues = self.scale * np.maximum(core.diagonal() + self._shift, 0) * self.Y.any()
         return Nystrom(U.astype(dtype, copy=False), eigenvalues, mu, products)
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.base import LinearOperator
+from oplowrank.core.adapters import aslinearoperator
+from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, Seed, eps
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.progress import shows_progress
@@ -141,7 +142,10 @@ def accelerated_cg(
     >>> olr.accelerated_cg(A, np.ones(1000), H=H).products <= 3
     True
     """
-    system = System(A, b, "accelerated_cg", x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
+    op = aslinearoperator(A)
+    if H is None:
+        require_adjoint(op)
+    system = System(op, b, "accelerated_cg", x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
     if inner not in _INNER:
         raise ValueError(f"inner must be one of {', '.join(map(repr, _INNER))}, not {inner!r}")
     if H is not None:

@@ -197,7 +197,7 @@ class _Problem:
                 )
             return refinement.fit()
         self.words = f"Sketch-and-precondition with refinement, from {words}"
-        refinement.run(self.goal)
+        refinement.run()
         return self._judge(refinement.fit(), "If the products are noisy, raise rtol and rcond")
 
     def _by_lsqr(self, limit: int) -> Fit:

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from oplowrank.core.adapters import aslinearoperator
+from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.dense import Array, binary_scale, eps
+from oplowrank.core.dense import Array, binary_scale, eps, frobenius
 from oplowrank.core.progress import shows_progress
 from oplowrank.solvers.recurrence import Coefficients
 from oplowrank.solvers.solution import Solution
@@ -23,6 +25,7 @@ class NormalEquations(Method):
         self.name, self.A, self.M = name, A, M
         self.B = A if M is None else A @ M
         require_adjoint(self.B)
+        self.audited = False
         self.coefficients: list[Coefficients] = []
 
     def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
@@ -38,6 +41,8 @@ class NormalEquations(Method):
             previous, rho[j] = rho[j], column_norms(S if self.name == "CGNR" else R[:, j]) ** 2
             P[:, j] = S + (rho[j] / previous).astype(real) * P[:, j]
             Q = self.B._apply(P[:, j]) / scale
+            if not self.audited:
+                self._audit(R[:, j[0]], S[:, 0], Q[:, 0])
             curvature = column_norms(Q if self.name == "CGNR" else P[:, j]) ** 2
             # Then r is orthogonal to the range of B, or is growing without bound.
             self.broken[j] = (column_norms(S) <= eps(real) * ratios[j] * start[j]) | (
@@ -53,6 +58,14 @@ class NormalEquations(Method):
             if not report(ratios.copy()):
                 break
         return Y / scale if self.M is None else self.M._apply(Y / scale)
+
+    def _audit(self, r: Array, s: Array, q: Array) -> None:
+        """The first step is a dot test for free: with s = Bᴴ r and q = B s, rᴴ q = sᴴ s."""
+        self.audited, gap = True, abs(np.vdot(r, q) - frobenius(s) ** 2)
+        if gap > eps(self.A.dtype) ** 0.5 * frobenius(r) * frobenius(q):
+            for name, B in (("A", self.A), ("M", self.M)):
+                if B is not None and (fault := adjoint_fault(B, np.random.default_rng(0))):
+                    raise ValueError(f"{name} is at fault: {fault}")
 
     def setbacks(self, improved: Array) -> Array:
         return np.where(self.broken, PATIENCE, ~improved)
@@ -92,8 +105,7 @@ def cgnr(
     >>> olr.cgnr(cyclic, np.arange(50)).iterations
     1
     """
-    system = System(A, b, "cgnr", M=M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
-    return _solve(system, "CGNR", strict)
+    return _solve("cgnr", A, b, strict, M=M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
 
 
 @shows_progress
@@ -118,11 +130,12 @@ def cgne(
     >>> olr.cgne([[0, 2], [1, 0]], [4, 3]).x.round(12)
     array([3., 2.])
     """
-    system = System(A, b, "cgne", M=M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
-    return _solve(system, "CGNE", strict)
+    return _solve("cgne", A, b, strict, M=M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter)
 
 
-def _solve(system: System, name: str, strict: bool) -> Solution:
-    method = NormalEquations(name, system.A, system.M)
+def _solve(name: str, A: Any, b: ArrayLike, strict: bool, **options: Any) -> Solution:
+    require_adjoint(op := aslinearoperator(A))
+    system = System(op, b, name, **options)
+    method = NormalEquations(name.upper(), system.A, system.M)
     system.iterate(method)
     return system.solution(method, strict=strict)

@@ -42,7 +42,8 @@ class Outlook:
         self.definite = A.hermitian  # until CG shows otherwise
         self.scaling: Scaling | None = None
         self.yardstick: Any = None  # the M under which CG sees the spectrum of `scaled()`
-        self.least, self.condition = math.inf, 1.0  # of that, as far as it has
+        self.least, self.largest = math.inf, 0.0  # of that, as far as it has
+        self.condition = 1.0  # the worst that CG has seen since the scaling, under any M
         self.singular = False
         self.notes: list[str] = []  # on what was tried in vain
 
@@ -52,7 +53,7 @@ class Outlook:
 
     def rescale(self, scaling: Scaling) -> None:
         self.scaling, self.yardstick = scaling, scaling.diagonal(self.A.dtype)
-        self.least, self.condition = math.inf, 1.0
+        self.least, self.largest, self.condition = math.inf, 0.0, 1.0
 
     def scaled(self) -> LinearOperator:
         return self.A if self.scaling is None else self.scaling.of(self.A)

@@ -15,9 +15,10 @@ from oplowrank.core.dense import Array, DType, binary_scale, ct, double, eps
 from oplowrank.core.progress import show_status
 from oplowrank.solvers.cg_iteration import ConjugateGradients
 from oplowrank.solvers.embedding import Embedding
-from oplowrank.solvers.system import column_norms
+from oplowrank.solvers.system import PATIENCE, column_norms
 
-_ROUNDS, _STEPS = 10, 200
+_STEPS = 200  # of CG in a round
+_NOISE = 2  # over eps: a backward error that the rounding of the residual can feign
 _AIM = 0.02  # over eps: QR's errors are spread over all directions, and what CG leaves is not
 
 
@@ -62,6 +63,7 @@ class Refinement:
     def __init__(self, A: LinearOperator, B: Array, embedding: Embedding) -> None:
         self.A, self.B, self.embedding = A, B, embedding
         self.tall, self.normal = A.shape[0] >= A.shape[1], _Normal(embedding, B.dtype)
+        self.unit = eps(B.dtype)
         self.X = np.zeros((A.shape[1], B.shape[1]), B.dtype)
         if self.tall:
             self.X[:] = embedding.start
@@ -87,25 +89,38 @@ class Refinement:
         self.error[j] = column_norms(self.parts[:, j])
         show_status("backward error %.1e", self.error.max())
 
-    def run(self, goal: float) -> None:
-        """Until the backward error is at rounding, or meets the goal and has stopped falling."""
-        unit, sigma = eps(self.X.dtype), self.embedding.sigma
+    def run(self) -> None:
+        """Two rounds, and more only if the backward error is not then at rounding."""
         j = np.flatnonzero(self.error > 0)
-        for turn in range(_ROUNDS):
-            if not j.size:
-                break
-            before, reachable = self.error[j], min(unit * sigma[0] / sigma[-1], 0.1)
-            if not self.tall and turn >= 2:
-                # Correcting mere rounding would take a step that is cond(A) times as long, and
-                # the rounding of that step would be the error that is left.
-                largest = self.parts[:, j].max(axis=0)
-                self.C[:, j] *= self.parts[:, j] >= np.minimum(np.sqrt(unit * largest), largest)
-            self._round(j, np.clip(_AIM * unit / before, reachable, 0.1))
-            # At first the error may rise, as it is relative to an x that shrinks.
-            error = self.error[j]
-            j = j[(error > unit / 2) & ((error < before / 2) | (error > goal) | (turn < 2))]
+        if j.size:
+            sure = self._round(j)
+            j = j[(self.error[j] > self.unit / 2) | (~sure & (self.error[j] > 0))]
+        if j.size:
+            self._round(j)
+            self._polish()
 
-    def _round(self, j: Array, targets: Array) -> None:
+    def _polish(self) -> None:
+        """Correcting mere rounding takes a step that is up to cond(A)² times as long, and the
+        rounding of that step is the error that is left. So correct only what stands out.
+        """
+        best, least, failures = self.X.copy(), self.error.copy(), np.zeros(len(self.error))
+        noise = _NOISE * self.unit
+        while (j := np.flatnonzero((least > noise) & (failures < PATIENCE))).size:
+            largest = self.parts[:, j].max(axis=0)
+            self.C[:, j] *= self.parts[:, j] >= np.minimum(np.sqrt(noise * largest), largest)
+            self._round(j)
+            failures[j] = np.where(self.error[j] < least[j] / 2, 0, failures[j] + 1)
+            better = self.error < least
+            best[:, better], least[better] = self.X[:, better], self.error[better]
+        if (j := np.flatnonzero(self.error > least)).size:
+            self.X[:, j] = best[:, j]
+            self._measure(j)
+            self.history[-1][-1] = self.residual
+
+    def _round(self, j: Array) -> Array:
+        """Correct the columns j. Returns whether one round was enough to aim at rounding."""
+        sigma, wanted = self.embedding.sigma, _AIM * self.unit / self.error[j]
+        targets = np.clip(wanted, min(self.unit * sigma[0] / sigma[-1], 0.1), 0.1)
         reports: list[ArrayLike] = []
 
         def report(ratios: ArrayLike) -> bool:
@@ -122,6 +137,7 @@ class Refinement:
         removed = np.sqrt(np.maximum(before**2 - after**2, 0))
         rows[:-1, j] = np.hypot(after, removed * np.array(reports)[:-1])
         self.history.append(rows)
+        return np.asarray(targets <= wanted)
 
     def fit(self) -> Fit:
         return Fit(self.X, np.concatenate(self.history), self.error)

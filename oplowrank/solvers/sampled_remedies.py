@@ -52,8 +52,8 @@ def low_rank(outlook: Outlook) -> Remedy:
         sample.grow(rank)
         if sample.least <= 0:
             return
-        least = min(outlook.least, sample.least) if outlook.least < math.inf else sample.floor
-        wanted = min(_STRONG * least, offered / _STRONG)
+        least = min(outlook.least, sample.least) if outlook.largest else sample.floor
+        wanted = min(_STRONG * least, min(offered, outlook.largest or math.inf) / _STRONG)
         if sample.error <= wanted:
             offered, M = sample.error, sample.preconditioner(0.0, sample.rank)
             M = M if outlook.scaling is None else outlook.scaling.of(M)

@@ -233,7 +233,7 @@ class _Course:
         if isinstance(self.method, ConjugateGradients):
             outlook.condition = max(outlook.condition, self.method.condition() or 1)
             if self.system.M is outlook.yardstick:
-                outlook.least = min(outlook.least, self.method.spectrum()[0])
+                outlook.least, outlook.largest = self.method.spectrum()
         rate = "had made no headway"
         if outlook.remaining < math.inf:
             rate = f"was about {float(f'{outlook.remaining:.2g}'):,.0f} products from its goal"

@@ -4,7 +4,7 @@ import scipy.io
 import scipy.sparse.linalg as spla
 
 import oplowrank as olr
-from tests.helpers import bare, cauchy, fgn, random, residual, rq
+from tests.helpers import bare, cauchy, fgn, random, residual, rq, spied
 
 
 @pytest.mark.parametrize(
@@ -48,3 +48,30 @@ def test_real_matrices(name, data, rng):
     solution = olr.cg(A, b, M=olr.preconditioners.hss(A, rtol=1e-12, rng=0))
     assert solution.iterations <= 5
     assert residual(A.toarray(), solution.x, b) <= 1e-8
+
+
+@pytest.mark.parametrize("form", ["stored", "function"])
+@pytest.mark.parametrize("hermitian", [True, False])
+def test_equilibration_saves_the_small_rows(form, hermitian, rng):
+    d = 10 ** rng.uniform(-4, 4, (2, 400))
+    K = d[0, :, None] * (fgn(400) if hermitian else cauchy(400)) * d[1 - hermitian]
+    A, widths = spied(K, psd=hermitian)
+    M = olr.preconditioners.hss(K if form == "stored" else A, rtol=1e-8, rng=0)
+    assert form == "stored" or M.products == sum(widths)
+    _, right = M.scaling
+    error = (M @ K - np.eye(400)) * right / right[:, None]
+    assert np.linalg.norm(error, 2) < 1e-2
+    assert olr.preconditioners.hss(fgn(400), rng=0).scaling is None
+
+
+def test_points_give_the_order(rng):
+    x = rng.random(600)
+    K = np.exp(-np.abs(np.subtract.outer(x, x))) + 1e-3 * np.eye(600)
+    M = olr.preconditioners.hss(bare(K, psd=True), points=x, rng=0)
+    assert (max(M.ranks), olr.cg(K, x, M=M).iterations <= 2) == (2, True)
+
+
+def test_an_indefinite_operator_gets_one_for_gmres(rng):
+    K, b = fgn(300) - np.eye(300), random(rng, 300)
+    M = olr.preconditioners.hss(K, definite=False, rng=0)
+    assert residual(K, M @ b, b) < 1e-4

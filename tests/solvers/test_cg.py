@@ -35,27 +35,6 @@ def test_it_takes_the_steps_that_scipy_takes(rng):
     np.testing.assert_allclose(ours.x, spla.cg(A, b, M=M, maxiter=10)[0], rtol=1e-9)
 
 
-@pytest.mark.parametrize("x0_shape", [(9,), (9, 1)])
-@pytest.mark.parametrize("shape", [(9,), (9, 1), (9, 4), (9, 0)])
-def test_the_result_is_shaped_as_b(shape, x0_shape, rng):
-    M, b, x0 = definite(rng, 9), random(rng, shape, complex), random(rng, x0_shape)
-    copies = b.copy(), x0.copy()
-    solution = olr.cg(M, b, x0=x0, rtol=1e-12)
-    assert (solution.x.shape, np.shape(solution.residual)) == (shape, shape[1:])
-    np.testing.assert_allclose(solution.x, np.linalg.solve(M, b))
-    np.testing.assert_equal((b, x0), copies)
-
-
-def test_nothing_to_do(rng):
-    M, x = definite(rng, 9), random(rng, 9)
-    zero, exact = olr.cg(M, 0 * x, x0=x), olr.cg(M, M @ x, x0=x)
-    assert (zero.iterations, zero.products, zero.residual, exact.iterations) == (0, 0, 0, 0)
-    np.testing.assert_equal((zero.x, exact.x), (0 * x, x))
-    assert olr.cg(M, x, atol=100).iterations == 0
-    idle = olr.cg(M, x, maxiter=0, strict=False)
-    assert (idle.converged, idle.residual) == (False, 1)
-
-
 @pytest.mark.parametrize(("a", "c"), [(1, 1e-170), (1, 1e170), (1e150, 1), (1e-150, 1e100)])
 def test_scale_changes_nothing(a, c, rng):
     M, b = definite(rng, 50), random(rng, 50)
@@ -111,24 +90,6 @@ def test_a_kernel_without_noise_gets_the_remedy(rng):
         olr.cg(K, random(rng, 200))
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"b": np.ones(4)}, "b must have shape"),
-        ({"b": [1, np.nan, 1]}, "b contains NaN"),
-        ({"x0": np.ones((3, 2))}, "x0 has 2 columns"),
-        ({"M": np.eye(4)}, "M has shape"),
-        ({"rtol": -1}, "rtol"),
-        ({"maxiter": -1}, "maxiter"),
-        ({"A": np.ones((3, 2))}, "square"),
-        ({"A": 1e-200 * np.eye(3), "b": np.full(3, 1e200)}, "outside the range"),
-    ],
-)
-def test_bad_arguments_are_named(options, message):
-    with pytest.raises(ValueError, match=message):
-        olr.cg(**{"A": np.eye(3), "b": np.ones(3), **options})
-
-
 @pytest.mark.parametrize("kind", "fd")
 def test_a_singular_operator_is_named(kind):
     with pytest.raises(olr.ConvergenceError, match="singular to working precision"):
@@ -146,3 +107,10 @@ def test_extreme_scales_of_the_other_arguments():
     np.testing.assert_allclose(olr.cg(A, [1e-170, 3e-170], x0=[1, 1]).x, 1e-170)
     np.testing.assert_allclose(olr.cg(A, [1, 3], M=1e-170 * np.eye(2)).x, 1)
     assert olr.cg(A, [1, 1e-170], rtol=0, strict=False).residual < 1e-100
+
+
+def test_bad_arguments_of_its_own():
+    with pytest.raises(ValueError, match="M has shape"):
+        olr.cg(np.eye(3), np.ones(3), M=np.eye(4))
+    with pytest.raises(TypeError, match="callback"):
+        olr.cg(np.eye(3), np.ones(3), callback=[])
