@@ -163,7 +163,7 @@ def rq(report: Report) -> None:
     report.at_most("rtol 1e-08: CG iterations", solution.iterations, 5)
 
 
-def guarantee(report: Report) -> None:
+def covariances(report: Report) -> None:
     """True error <= .error <= rtol * norm for fgn and rq, against dense matrices."""
     sizes = dict.fromkeys((1, 2, 3, 5, 17, 47, 48, 49, 64, 97, 101, 128, 211, 499), 10)
     sizes |= {1000: 4, 1009: 4, 2503: 2, 4999: 1, 5000: 1}
@@ -217,4 +217,4 @@ def unstructured(report: Report) -> None:
     report.note("seconds", seconds)
 
 
-CASES = {case.__name__: case for case in (co2, schur, fgn, rq, guarantee, scaling, unstructured)}
+CASES = {case.__name__: case for case in (co2, schur, fgn, rq, covariances, scaling, unstructured)}

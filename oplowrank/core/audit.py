@@ -8,8 +8,10 @@ import numpy as np
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, Seed, binary_scale, ct, double, eps, frobenius, gaussian
+from oplowrank.core.errors import ToleranceError
 
 _PROBES = 4
+_GROSS = 1e-3  # a mismatch, over the size of the operator, that no tolerance excuses
 
 
 class Audit(NamedTuple):
@@ -91,6 +93,22 @@ def describe_mismatch(A: LinearOperator, found: Audit, allowed: float) -> str | 
         f"the adjoint is wrong: it differs from the operator's conjugate transpose {by}. "
         "Check rmatmat or rmatvec"
     )
+
+
+class _SlightMismatch(ToleranceError, ValueError):
+    """Either a mistake in the adjoint or an inexact solver, and either name catches it."""
+
+
+def refuse_mismatch(A: LinearOperator, found: Audit, tolerance: float) -> None:
+    """Raise if the adjoint is too far off for a compression to this absolute tolerance."""
+    gross = _GROSS * found.size
+    if fault := describe_mismatch(A, found, min(tolerance / 4, gross)):
+        if found.mismatch > gross:
+            raise ValueError(fault)
+        raise _SlightMismatch(
+            f"{fault}. An inexact inner solver can do that too: then tighten it, or loosen the "
+            f"tolerance to about atol={8 * found.mismatch:.0e}"
+        )
 
 
 def adjoint_fault(A: LinearOperator, rng: np.random.Generator) -> str | None:

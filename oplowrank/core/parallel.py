@@ -38,8 +38,8 @@ class _SerialBlas:
             with self.lock:
                 self.holders += 1
                 if self.holders == 1:
-                    counts = (library.num_threads for library in _blas().lib_controllers)
-                    self.threads = min(counts, default=os.cpu_count() or 1)
+                    counts = [library.num_threads for library in _blas().lib_controllers]
+                    self.threads = min(counts or [os.cpu_count() or 1])
                     self.limit.enter_context(_blas().limit(limits=1))
             yield self.threads
         finally:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from oplowrank.core.adapters import counted
-from oplowrank.core.audit import Audit, audit, describe_mismatch
+from oplowrank.core.audit import Audit, audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
@@ -106,9 +106,7 @@ class _Compression:
             self._refuse(Audit(probes.size, np.zeros(0), asymmetry, certain))
 
     def _refuse(self, found: Audit) -> None:
-        allowed = min(self.goal.tolerance(self.norm) / 4, 1e-3 * found.size)
-        if fault := describe_mismatch(self.A, found, allowed):
-            raise ValueError(fault)
+        refuse_mismatch(self.A, found, self.goal.tolerance(self.norm))
 
     def run(self, certify: bool) -> HSS:
         goal, share = self.goal, _SHARE

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from oplowrank.core.adapters import counted
-from oplowrank.core.audit import audit, describe_mismatch
+from oplowrank.core.audit import audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
@@ -80,8 +80,7 @@ class _Compression:
         found = audit(
             A, Omega, Y, sampler.rng, adjoint=sides[-1], spare=spare, negligible=goal.atol
         )
-        if fault := describe_mismatch(A, found, allowed=min(self.tolerance / 4, 1e-3 * found.size)):
-            raise ValueError(fault)
+        refuse_mismatch(A, found, self.tolerance)
 
         self.sampler, self.mismatch = sampler, found.mismatch
         noise = frobenius(found.noise)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from oplowrank.core.audit import audit, describe_mismatch
+from oplowrank.core.audit import audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import ct, eps, frobenius, gaussian, norm2
 from oplowrank.core.norms import FAILURE, bracket, norm_from_below
@@ -35,9 +35,7 @@ class Check:
         Omega = gaussian(self.rng, A.shape[1], AUDIT_PRODUCTS - 2, A.dtype)
         Y = self.source.times(Omega)
         found = audit(A, Omega, Y, self.rng, spare=int(min(spare, 4)), negligible=atol)
-        allowed = min(max(rtol * found.size, atol) / 4, 1e-3 * found.size)
-        if fault := describe_mismatch(A, found, allowed):
-            raise ValueError(fault)
+        refuse_mismatch(A, found, max(rtol * found.size, atol))
         noise = frobenius(found.noise) / (found.size or 1.0)
         self.noise = noise if noise > 30 * eps(A.dtype) else 0.0
         self.mismatch, self.audited = found.mismatch, True
