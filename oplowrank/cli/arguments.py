@@ -71,6 +71,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--rtol", type=_tolerance, metavar="T", help="the residual allowed (default: 1e-8)")
     add("--maxiter", type=_count, metavar="N", help="the most iterations")
+    add("--least-squares", action="store_true", help="minimize the residual, as for a singular A")
     _add_work(solve, "X.npy")
 
     info = command("info", "describe a saved result")

@@ -1,5 +1,6 @@
 """The three commands. Each returns the facts for its summary."""
 
+import io
 import os
 import sys
 import time
@@ -61,8 +62,9 @@ def solve(options: Namespace) -> Facts:
     A = inputs.operator(options)
     (m, n), spent = A.shape, 0
     b = inputs.by_rows(options.rhs, options, m)
-    if m != n and (unfit := _given(options, "preconditioner", "points", "maxiter")):
-        raise ValueError(f"--{next(iter(unfit))} needs a square operator, not one of shape {m, n}")
+    fitting = options.least_squares or m != n
+    if fitting and (unfit := _given(options, "preconditioner", "points", "maxiter")):
+        raise ValueError(f"--{next(iter(unfit))} is for square systems, not for least squares")
     settings = _given(options, "rtol", "maxiter") | _shared(options)
     if options.points:
         settings["points"] = inputs.by_rows(options.points, options, m)
@@ -71,9 +73,10 @@ def solve(options: Namespace) -> Facts:
 
     def write(solution: olr.Solution) -> None:
         with replacing(options.output) as file:
-            np.save(file, solution.x)
+            np.save(buffer := io.BytesIO(), solution.x)  # NumPy can miss a failed write to a file
+            file.write(buffer.getbuffer())
 
-    solver: Callable[..., olr.Solution] = olr.solve if m == n else olr.lstsq
+    solver: Callable[..., olr.Solution] = olr.lstsq if fitting else olr.solve
     start = time.perf_counter()
     try:
         solution = solver(A, b, **settings)

@@ -133,7 +133,10 @@ def operator(options: Namespace) -> olr.LinearOperator:
                 f"{options.input} is a vector, not a matrix. If it is the first column of a "
                 "Toeplitz matrix, add --toeplitz"
             )
-        A = olr.aslinearoperator(M)
+        try:
+            A = ops.DaskOperator(M) if hasattr(M, "__dask_graph__") else olr.aslinearoperator(M)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{options.input}: {error}") from error
     if options.shift:
         A = A.shift(options.shift)
     return _inverse(A) if options.inverse else A

@@ -28,6 +28,8 @@ _WORDING = {
     r"\bmax_products\b": "--max-products",
     r"\bpoints=": "--points",
     r"\bA\.shift\(mu\)|\b[HT]\.shift\(mu\)": "--shift MU",
+    r"Use olr\.lstsq": "Use --least-squares",
+    r"^the matrix is declared Hermitian \(.*?\), but": "the matrix needs to be Hermitian, but",
     r"use olr\.eigh": "use --as eigh",
     r"olr\.load opens it": "oplowrank info describes it",
     r"\. For a matrix file, use olr\.read_matrix": "",
@@ -47,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("oplowrank: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    except Exception as error:
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SystemExit) and not inputs.place_in_python(error):
+            raise  # from --help or --version
         if verbose:
             traceback.print_exc()
         print(f"oplowrank: {_one_line(error)}", file=sys.stderr)
@@ -71,7 +75,7 @@ def _logging(verbose: bool) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _one_line(error: Exception) -> str:
+def _one_line(error: BaseException) -> str:
     ours = (
         arguments.UsageError,
         olr.OplowrankError,

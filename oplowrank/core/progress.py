@@ -5,6 +5,7 @@ while a product runs, so a solver inside the user's operator does not write on t
 """
 
 import functools
+import shutil
 import sys
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -41,7 +42,11 @@ def _new_meter(name: str) -> Any:
     from tqdm import tqdm
 
     layout = "{desc}: {n} products{postfix} [{elapsed}]"
-    meter = tqdm(desc=name, bar_format=layout, file=sys.stderr, miniters=0)
+    # The size is given, because tqdm draws nothing on a terminal that reports none.
+    columns = shutil.get_terminal_size().columns or 80
+    meter = tqdm(
+        desc=name, bar_format=layout, file=sys.stderr, miniters=0, ncols=columns - 1, nrows=20
+    )
     meter.counter = None
     return meter
 

@@ -3,7 +3,6 @@
 import math
 import tokenize
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
@@ -13,8 +12,6 @@ from numpy.lib import format as npy
 
 from oplowrank.core.dense import Array
 from oplowrank.core.memory import require_memory
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 
 
 @contextmanager
@@ -49,6 +46,14 @@ def check_npy(file: IO[bytes], size: int, what: str) -> int:
     return int(promised)
 
 
+def write_archive(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    """As `numpy.savez`, which in some releases would pickle, or not close after a failure."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, np.asarray(array), allow_pickle=False)
+
+
 class Archive:
     """The arrays of an .npz file. Each is checked against its checksum when it is read."""
 
@@ -72,5 +77,7 @@ class Archive:
 def _whole() -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
-        raise ValueError(f"it is damaged or cut off ({error or 'it ends early'})") from None
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # zipfile and each decompressor have kinds of their own
+        raise ValueError(f"it is damaged or cut off ({str(error) or 'it ends early'})") from None

@@ -5,10 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from oplowrank.core.base import LinearOperator
-from oplowrank.io.archive import Archive, naming
+from oplowrank.io.archive import Archive, naming, write_archive
 from oplowrank.io.atomic import replacing
 from oplowrank.io.layouts import LAYOUTS, Common, kind_of
 from oplowrank.io.record import Record, require
@@ -53,7 +51,7 @@ def save(path: str | os.PathLike[str], result: LinearOperator) -> None:
     }
     arrays |= LAYOUTS[kind].write(result)
     with replacing(path) as file:
-        np.savez(file, **arrays)
+        write_archive(file, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

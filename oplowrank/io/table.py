@@ -58,7 +58,10 @@ def read_table(
 def _cells(line: str, delimiter: str) -> list[str]:
     if '"' in line:
         line = line.strip().replace("\t", " ") if delimiter == _SPACE else line
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:  # a stray quote has made a huge cell
+            cells = line.split(delimiter)
     else:
         cells = re.split("[ \t]+", line.strip()) if delimiter == _SPACE else line.split(delimiter)
     return [cell.strip() for cell in cells]
@@ -209,13 +212,14 @@ class _Table:
         marks = [mark for mark, k in misfits.items() if k == len(cells)]
         if not marks:
             k = max(misfits.values())
-            raise ValueError(f"{place(k)} {_fault(cells[k], first_row=k < len(positions))}")
+            raise ValueError(f"{place(k)} {_fault(cells[k], k < len(positions), self.names)}")
         if len(marks) == 2:
             doubtful = "[.,]" if self.delimiter == ";" else ","
+            doubtful += "|[0-9] [0-9]" * (len(positions) == 1)  # or the blanks part the columns
             for k in (k for k, cell in enumerate(cells) if re.search(doubtful, cell)):
                 raise ValueError(
                     f"{place(k)} holds {quoted(cells[k])}, which is ambiguous, as the mark may "
-                    "stand before decimals or between thousands: pass decimal=',' or decimal='.'"
+                    "or may not stand between thousands: pass decimal=',' or decimal='.'"
                 )
         spelled = to_python("\n".join(cells), marks[0])
         values = np.array(list(map(complex if "j" in spelled else float, spelled.split("\n"))))
@@ -259,7 +263,7 @@ def _first_misfit(cells: list[str], decimal: str) -> int:
     return next((k for k, cell in enumerate(cells) if not fits(cell)), len(cells))
 
 
-def _fault(cell: str, first_row: bool) -> str:
+def _fault(cell: str, first_row: bool, names: list[str]) -> str:
     if not cell:
         return "is empty: fill it in, or leave its column out with columns="
     if _is_number(cell):
@@ -268,5 +272,6 @@ def _fault(cell: str, first_row: bool) -> str:
         )
     if _MISSING.fullmatch(cell):
         return f"holds {quoted(cell)}, which is not a finite number"
-    remedy = "pick the columns of numbers with columns=, or pass header=True if this is the header"
+    remedy = "pick the columns of numbers with columns="
+    remedy += "" if len(names) > 1 else ", or pass header=True if this is the header"
     return f"holds {quoted(cell)}, which is not a number" + f": {remedy}" * first_row

@@ -25,6 +25,7 @@ def make(): return A
 def product(X): return X
 broken = olr.from_function(M.shape, matmat=lambda X: {}["key"], psd=True)
 def stop(X): raise KeyboardInterrupt
+quits = olr.from_function(M.shape, matmat=lambda X: __import__("sys").exit(0), psd=True)
 stopped = olr.from_function(M.shape, matmat=stop, psd=True)
 """
 
@@ -110,6 +111,12 @@ def test_a_rectangular_system_is_solved_by_least_squares(run):
     np.testing.assert_allclose(np.load("x.npy"), la.lstsq(K[:, :9], B)[0])
 
 
+def test_so_is_a_singular_one_on_request(run):
+    np.save("A", np.ones((N, N)))
+    run("solve A.npy --rhs b.npy -o x.npy --least-squares --seed 0")
+    np.testing.assert_allclose(np.load("x.npy"), B.mean() / N)
+
+
 @pytest.mark.parametrize("made", ["K.npy", "K.npy --inverse", "factor", "preconditioner"])
 def test_a_saved_result_preconditions(made, run):
     if made == "factor":
@@ -186,6 +193,9 @@ SVD = "--as svd --rank 2 -o F.npz"
         (f"compress model.py:A --inverse {SVD}", 2, "only products"),
         (f"compress model.py:broken {SVD}", 2, "model.py, line 8: KeyError: 'key'"),
         (f"compress model.py:stopped {SVD}", 130, "interrupted"),
+        (f"compress model.py:quits {SVD}", 2, "model.py, line 10: SystemExit"),
+        (f"compress model.py:__name__ {SVD}", 2, "model.py:__name__: the matrix must hold"),
+        ("compress tri.csv --as eigh --rank 1 -o F", 2, "Hermitian"),
         (f"compress typo.py:A {SVD}", 2, "typo.py, line 1"),
         (f"compress script.py:A {SVD}", 2, "exited while it was loaded"),
         ("solve K.npy --rhs b.npy -o b.npy", 2, "also an input"),
@@ -193,7 +203,7 @@ SVD = "--as svd --rank 2 -o F.npz"
         ("solve K.npy --rhs b.npy --preconditioner saved.npz -o x", 2, "of low rank"),
         ("solve K.npy --rhs short.csv -o x", 2, "short.csv has shape (3, 2)"),
         ("solve K.npy --rhs model.py:A -o x", 2, "is an operator"),
-        ("solve tall.npy --rhs b.npy --maxiter 3 -o x", 2, "--maxiter needs a square"),
+        ("solve tall.npy --rhs b.npy --maxiter 3 -o x", 2, "--maxiter is for square"),
         ("solve model.py:A --rhs b.npy --maxiter 1 -o x", 1, "did not converge"),
         ("info K.npy", 2, "not a result"),
         ("info saved.npz --plot saved.npz", 2, "also an input"),
@@ -202,6 +212,7 @@ SVD = "--as svd --rank 2 -o F.npz"
 )
 def test_a_mistake_gets_one_line_and_changes_no_file(line, status, message, folder, capsys):
     texts = {"short.csv": "1,2\n3,4\n5,6", "doubt.csv": "1,5\n2,05", "typo.py": "A = = 1"}
+    texts["tri.csv"] = "1,2\n0,1"
     for name, text in (texts | {"script.py": "raise SystemExit(0)"}).items():
         Path(name).write_text(text)
     os.link("K.npy", "link")

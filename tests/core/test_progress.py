@@ -104,6 +104,15 @@ def test_a_failure_ends_the_line(frames, capsys):
     assert capsys.readouterr() == ("", "")
 
 
+def test_a_terminal_that_reports_no_size_gets_the_line(monkeypatch):
+    screen, terminal = pytest.importorskip("pty").openpty()
+    with open(screen, "rb", buffering=0) as shown, open(terminal, "w") as stream:
+        monkeypatch.setattr("sys.stderr", stream)
+        olr.svd(HILBERT, 3, rng=0, progress=True)
+        print(flush=True, file=stream)
+        assert b"svd: 0 products" in shown.read(4096)
+
+
 def test_progress_is_true_or_false():
     with pytest.raises(TypeError, match="True or False"):
         olr.svd(HILBERT, 3, progress=print)

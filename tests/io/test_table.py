@@ -119,6 +119,7 @@ def test_what_numpy_saves_comes_back_exactly(shape, delimiter, tmp_path, rng):
         ('1\n""\n3', "row 2, column 1 is empty"),
         ('""', "row 1, column 1 is empty"),
         ("about 1.5\n3\n4", "row 1.*'about 1.5'"),
+        ("1 200 300;\n4 500 600;", "'1 200 300', which is ambiguous"),
         ("1_0,2\n3,4", "row 1, column 1"),
         ("1,2,3\n4,5\n7,8,9", "row 2, '4,5', has 2 columns, where others have 3"),
         ("1,2\n4,5,6\n7,8", "row 2, '4,5,6', has 3 columns"),
