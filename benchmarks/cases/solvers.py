@@ -123,16 +123,18 @@ def solve_collection(report: Report) -> None:
 
 
 def block_cg(report: Report) -> None:
-    """32 right-hand sides on a dense matrix with random eigenvectors, n = 5,000."""
-    for condition in (10, 100):
+    """32 right-hand sides on a dense matrix, n = 5,000. A round times 4 of SciPy's 32 calls."""
+    for condition in (10, 100, 1000):
         A, B = _with_spectrum(np.geomspace(1, condition, 5000)), _gaussian(5000, 32)
-        [(solutions, seconds)] = interleaved(3, lambda _, A=A, B=B: olr.cg(A, B))
-        _, theirs = timed(lambda A=A, B=B: [spla.cg(A, b, rtol=1e-8) for b in B.T])
-        report.at_most(
-            f"condition {condition}: residual", _worst_residual(A, solutions[0].x, B), 1e-8
+        (solutions, seconds), (_, theirs) = interleaved(
+            3,
+            lambda _, A=A, B=B: olr.cg(A, B),
+            lambda i, A=A, B=B: [spla.cg(A, b, rtol=1e-8) for b in B.T[i::8]],
         )
-        report.note(f"condition {condition}: seconds", seconds)
-        report.at_least(f"condition {condition}: times faster than SciPy", theirs / seconds, 5)
+        name = f"condition {condition}"
+        report.at_most(f"{name}: residual", _worst_residual(A, solutions[0].x, B), 1e-8)
+        report.note(f"{name}: seconds", seconds)
+        report.at_least(f"{name}: times faster than SciPy", 8 * theirs / seconds, 5)
 
 
 def cg_iteration(report: Report) -> None:
