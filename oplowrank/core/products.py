@@ -11,12 +11,13 @@ from oplowrank.core.parallel import CHUNK, spread
 
 def matrix_product(M: Any, X: Array) -> Array:
     """M @ X, for an array or a sparse matrix M whose dtype is no wider than that of X."""
+    narrower = M.dtype != X.dtype == np.promote_types(M.dtype, X.dtype)
+    if narrower and M.size > 8 * CHUNK and not sp.issparse(M):
+        return converting_product(M, X)
     if X.shape[1] == 1:
         return np.asarray(M @ X[:, 0]).reshape(-1, 1)
     if sp.issparse(M):
         return _sparse_product(M, X)
-    if M.dtype != X.dtype == np.result_type(M, X) and M.size > 8 * CHUNK:
-        return converting_product(M, X)
     if X.shape[1] > 1 and is_tall(M):
         return tall_product(
             M, X, np.empty_like(M, np.result_type(M, X), shape=(len(M), X.shape[1]))

@@ -153,6 +153,17 @@ def test_a_compression_serves_a_shifted_system_with_or_without_the_shift(shift, 
     assert residual(K + 3 * np.eye(N), np.load("x.npy"), B) <= 1e-8
 
 
+@pytest.mark.parametrize("name", ["1138_bus.mtx.gz", "west0479.mtx", "young1c.mtx"])
+def test_public_matrices(name, data, run, rng):
+    Path(name).write_bytes(data(name).read_bytes())
+    M = scipy.io.mmread(name, spmatrix=False)
+    np.save("b", b := rng.standard_normal(M.shape[0]))
+    run(f"compress {name} --as hss --rtol 1e-10 -o H.npz --seed 0")
+    assert np.linalg.norm(olr.load("H.npz") @ b - M @ b) <= run("info H.npz")["error"] * norm(b)
+    run(f"solve {name} --rhs b.npy -o x.npy --seed 0")
+    assert np.linalg.norm(b - M @ np.load("x.npy")) <= 1e-8 * norm(b)
+
+
 SVD = "--as svd --rank 2 -o F.npz"
 
 

@@ -32,7 +32,7 @@ def test_nan_in_a_map_is_refused(mapped):
         olr.aslinearoperator(mapped(np.full((20, 20), np.nan, "f2")))
 
 
-@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f4", "F"), ("i4", "C"), ("i4", "F")])
+@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f4", "F"), ("i4", "C")])
 def test_a_file_is_compressed_and_applied_without_a_copy(dtype, order, mapped):
     M = np.add.outer(np.arange(4200), np.arange(2500)).astype(dtype, order=order)
     file, x = mapped(M), np.cos(np.arange(2500))

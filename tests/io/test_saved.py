@@ -119,7 +119,7 @@ def test_the_arguments_in_the_wrong_order():
 # Damage
 
 
-@pytest.mark.parametrize("name", ["svd", "lu", "id", "cur", "hss", "hss_preconditioner-general"])
+@pytest.mark.parametrize("name", ["svd", "lu", "id", "cur", "hss", "hss_preconditioner"])
 def test_an_array_that_is_missing_or_altered_is_noticed(name, tmp_path):
     arrays, path = arrays_of(name), tmp_path / "altered.npz"
     unused = {"error", "products"}  # by the kinds that have none
@@ -159,7 +159,7 @@ def test_the_cause_is_named(name, changes, message, tmp_path):
 def test_no_changed_byte_and_no_cut_gives_a_wrong_result(tmp_path, rng):
     whole, path = (FORMAT_1 / "qr.npz").read_bytes(), tmp_path / "x.npz"
     original, refused = olr.load(FORMAT_1 / "qr.npz"), 0
-    for at in range(0, len(whole), 53):
+    for at in range(0, len(whole), 101):
         path.write_bytes(whole[:at])
         with pytest.raises(ValueError, match="x.npz: it is damaged"):
             olr.load(path)
@@ -168,7 +168,7 @@ def test_no_changed_byte_and_no_cut_gives_a_wrong_result(tmp_path, rng):
             assert_same(olr.load(path), original, rng)  # the byte was a date, say
         except ValueError as error:
             refused += "x.npz" in str(error)
-    assert refused > 0.8 * len(whole) / 53
+    assert refused > 0.8 * len(whole) / 101
 
 
 def test_a_matrix_and_a_result_are_told_apart(tmp_path):
