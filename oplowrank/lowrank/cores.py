@@ -15,7 +15,7 @@ from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.orthogonal import orthonormalize
 from oplowrank.lowrank.ranges import Finder, Projection
 from oplowrank.lowrank.select import Pivoting
-from oplowrank.lowrank.sketched import OneSided, TwoSided
+from oplowrank.lowrank.sketched import OneSided, TwoSided, factor
 
 _SEEN = 1e-8  # a direction that a sketch sees less of than this, it does not see
 
@@ -30,7 +30,7 @@ class Approximation(NamedTuple):
     @classmethod
     def of(cls, Q: Array, B: Array, rng: np.random.Generator) -> "Approximation":
         """Q B, for any B."""
-        V, R, _ = orthonormalize(ct(B), rng)
+        V, R, _ = factor(ct(B), rng)
         return cls(Q, ct(R), V)
 
     def adjoint(self) -> "Approximation":

@@ -11,7 +11,7 @@ from oplowrank.core.sampling import touched_entries
 from oplowrank.core.validation import as_count, as_tolerance
 from oplowrank.lowrank import cores
 from oplowrank.lowrank.ranges import Combination, Finder, Krylov, Shifted, Subspace
-from oplowrank.lowrank.sketched import Extraction, OneSided, Oversampled, TwoSided
+from oplowrank.lowrank.sketched import Extraction, Guide, OneSided, Oversampled, TwoSided
 from oplowrank.sketches._supply import Supply
 
 Core: TypeAlias = Callable[[Any, int], cores.Approximation]
@@ -37,7 +37,7 @@ GENERAL = _projections(cores.direct) | {
     "one_pass": Method(TwoSided, cores.one_pass, one_pass=True),
     "two_sketch": Method(TwoSided, cores.two_sketch, one_pass=True),
 }
-INTERPOLATIVE = GENERAL | {"extraction": Method(OneSided, cores.column_space)}
+INTERPOLATIVE = GENERAL | {"extraction": Method(Guide, cores.column_space)}
 HERMITIAN = _projections(cores.direct_hermitian) | {
     "extraction": Method(Extraction, cores.extraction_hermitian),
     "one_pass": Method(OneSided, cores.one_pass_hermitian, one_pass=True),

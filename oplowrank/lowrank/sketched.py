@@ -7,10 +7,26 @@ import numpy as np
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.blocks import block
 from oplowrank.core.dense import Array, frobenius, norm2
-from oplowrank.core.orthogonal import orthonormalize
+from oplowrank.core.orthogonal import Basis, orthonormalize
 from oplowrank.lowrank.ranges import TAIL, Finder, beside
 from oplowrank.lowrank.source import Source
 from oplowrank.sketches._supply import deviation
+
+_SQUAT = 64  # rows for each column, up to which reflections are as fast as matrix products
+
+
+def factor(Y: Array, rng: np.random.Generator, against: Array | None = None) -> Basis:
+    """As `orthonormalize`, by Householder reflections where they cost no more.
+
+    A raw sample is about as ill-conditioned as the result is accurate. It takes `orthonormalize`
+    several steps, which leave five times the rounding, and no later product repairs that. But
+    where Y lacks rank this fills in unit vectors, which a sparse sketch cannot see or tell apart:
+    so it is not for a basis that is then fitted to a sketch.
+    """
+    if (against is not None and against.size) or len(Y) > _SQUAT * Y.shape[1]:
+        return orthonormalize(Y, rng, against)
+    Q, R = np.linalg.qr(Y)
+    return Basis(Q, R, R[:0])
 
 
 class OneSided(Finder):
@@ -19,6 +35,7 @@ class OneSided(Finder):
     cost = 1
     growth = 0.5
     Omega: LinearOperator
+    _factor = staticmethod(orthonormalize)
 
     def grow(self, columns: int, fresh: bool = False) -> None:
         A = self.source
@@ -27,7 +44,7 @@ class OneSided(Finder):
     def _absorb(self, Y: Array, S: LinearOperator) -> None:
         columns = Y.shape[1]
         self.Omega = block([[self.Omega, S]]) if self.width else S
-        basis = orthonormalize(Y, self.source.rng, against=self.Q)
+        basis = self._factor(Y, self.source.rng, against=self.Q)
         self.Q, new = beside(self.Q, basis.Q), self._extend(basis)
 
         # What the last columns add to the others is a sample of what those have missed.
@@ -37,7 +54,13 @@ class OneSided(Finder):
         self.noise_gain = frobenius(self.R) / math.sqrt(self.width) / (self.norm or 1.0)
 
 
-class Extraction(OneSided):
+class Guide(OneSided):
+    """A sample that only serves to choose rows."""
+
+    _factor = staticmethod(factor)
+
+
+class Extraction(Guide):
     finishing = 1
 
 

@@ -93,3 +93,11 @@ def test_coefficients_are_at_most_two_on_kahans_matrix(n, method):
         F = olr.interpolative(M, n - 1, axis=axis, method=method, rng=0)
         assert np.abs(F.coefficients).max() <= 2
         assert distance(M, F) <= np.sqrt(4 * n) * np.linalg.svd(K).S[-1] + 1e-14 * norm(K)
+
+
+@pytest.mark.parametrize("factorize", [olr.interpolative, olr.svd])
+def test_one_sample_of_an_exact_rank_loses_only_a_few_roundings(factorize):
+    M = ops.gallery.with_spectrum(300, [1, 1e-10, 1e-11, 1e-12, 1e-13])
+    options = {"method": "extraction", "side": "rows", "oversample": 45, "certify": False}
+    errors = [distance(M, factorize(M, 5, rng=seed, **options)) for seed in range(9)]
+    assert np.median(errors) < 5 * np.finfo(float).eps
