@@ -39,7 +39,7 @@ class Sketch(LinearOperator):
 
     _trusted = True
     _is_sketch = True
-    _leftmost = False
+    _leftmost = False  # whether `_columns` are the first ones, and not random
     _columns: Array  # of the n x n matrix that the sketch is a part of, if it is
 
     def __init__(self, n: int, l: int, dtype: DTypeLike, **options: Any) -> None:
@@ -54,11 +54,6 @@ class Sketch(LinearOperator):
     def _kind(self) -> Callable[..., Sketch] | None:
         """What draws others like this one, if anything does."""
         return functools.partial(type(self), **self._options)
-
-    def _skip(self, columns: int) -> None:
-        """A sketch whose columns are not random moves on to later ones."""
-        if self._leftmost:
-            self._columns = (self._columns + columns) % self.shape[0]
 
     def _require_columns(self) -> None:
         n, l = self.shape

@@ -126,7 +126,8 @@ class Supply:
         self.instance: LinearOperator | None = None
         self.taken = 0  # columns of the instance
         self.drawn: Counter[int] = Counter()  # columns of others, by their length
-        if isinstance(sketch, type) or not hasattr(sketch, "shape"):
+        self.scattered = False  # whether random columns replace those that would come in order
+        if isinstance(sketch, type) or not (hasattr(sketch, "shape") or isinstance(sketch, list)):
             self.kind = _as_kind(sketch)
             return
         S = aslinearoperator(sketch)
@@ -168,8 +169,9 @@ class Supply:
         S = self._make(n, l)
         if self._too_complex(S):
             S = self._make(n, (l + 1) // 2)
-        if isinstance(S, Sketch):
-            S._skip(self.drawn[n] + self.taken)
+        if isinstance(S, Sketch) and S._leftmost:
+            following = (S._columns + self.drawn[n] + self.taken) % n
+            S._columns = S._choose_columns(self.rng) if self.scattered else following
         self.drawn[n] += S.shape[1]
         return RealParts(S, l) if self._too_complex(S) else S
 

@@ -166,3 +166,9 @@ def test_samples_that_cannot_fit_are_refused():
     A = olr.from_function((10**8, 10**8), matmat=lambda X: X, psd=True)
     with pytest.raises(MemoryError, match="TB"):
         olr.svd(A, 1000)
+
+
+def test_a_sketch_may_be_nested_lists(rng):
+    M, S = rng.random((40, 30)), rng.standard_normal((30, 4))
+    Q = olr.range_finder(M, 4, method="subspace", sketch=S.tolist(), certify=False, rng=0).Q
+    np.testing.assert_allclose(Q @ (Q.T @ M @ S), M @ S)

@@ -28,6 +28,16 @@ def test_a_kernel_is_compressed_from_few_entries(factorize, sketch, rng):
     assert norm(F.entries(range(300), range(300)) - truth) < 1e-8 * norm(truth)
 
 
+@pytest.mark.parametrize("sketch", ["ah", "af", "unit_diagonal", "sparse_circulant"])
+@pytest.mark.parametrize("factorize", [olr.svd, olr.interpolative])
+def test_a_sketch_of_adjacent_columns_is_not_judged_on_their_neighbours(factorize, sketch):
+    x, y = np.linspace(0, 1, 600), np.linspace(2, 3, 500)
+    K, M = ops.Kernel(lambda X, Y: 1 / np.subtract.outer(X, Y), x, y), 1 / np.subtract.outer(x, y)
+    F = factorize(K, rtol=1e-8, sketch=sketch, certify=False, rng=0)
+    assert distance(M, F) <= 1e-8 * norm(M)
+    assert F.products < 300
+
+
 @pytest.mark.parametrize("method", ["two_sided", "one_pass", "two_sketch"])
 def test_one_pass_is_one_call_a_side(method, rng):
     spy = Spy(M := with_spectrum(rng, (300, 200), np.ones(8)))
