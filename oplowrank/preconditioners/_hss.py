@@ -100,7 +100,7 @@ def hss(
     equilibrate : bool
         Whether to bring rows and columns to one size first, if they differ over a thousandfold, so
         that the small ones are not lost under the tolerance. Without entries or a stored matrix,
-        looking takes 4 products a side, and doing it about 20 more.
+        looking takes 4 products a side, and doing it about 20 more. ``method="entries"`` skips it.
 
     Returns
     -------
@@ -146,7 +146,9 @@ def hss(
         H.products = op.products
         return HSSPreconditioner(H, scaling, op.hermitian and definite is not False, generator)
 
-    scaling = if_uneven(op, generator, budget / 8) if equilibrate and n else None
+    scaling = (
+        if_uneven(op, generator, budget / 8) if equilibrate and n and method != "entries" else None
+    )
     if scaling is not None:
         tolerances = rtol, atol
         if op.hermitian and (rank is None or rtol is not None):  # relative to A, not to L A R

@@ -1,15 +1,16 @@
 """CG for one column: the recurrence of Hestenes and Stiefel, with little else in its loop."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import daxpy, ddot, dscal, get_blas_funcs
 from scipy.linalg.lapack import dstebz
 
 from oplowrank.core.dense import Array, double, eps
 from oplowrank.core.errors import NotPositiveDefiniteError
 
+_SHORT = 10_000  # entries up to which BLAS starts no threads, which would fight with NumPy's
 OVERFLOW = "the products of A or M overflow: scale them down"
 
 
@@ -25,6 +26,17 @@ def _dot(x: Array, y: Array) -> float:
     if x.dtype.char in "fF":
         return float(np.einsum("i,i", x.conj(), y, dtype=double(x.dtype)).real)
     return float(np.vdot(x, y).real)
+
+
+def _scal(a: float, x: Array) -> None:
+    x *= a
+
+
+def _axpy(x: Array, y: Array, n: int, a: float) -> None:
+    """y += a x in place, for a contiguous y."""
+    axpy = get_blas_funcs("axpy", (y,))
+    for i in range(0, n, _SHORT):
+        axpy(x[i : i + _SHORT], y[i : i + _SHORT], a=a)
 
 
 class Coefficients:
@@ -58,8 +70,10 @@ class Recurrence(Coefficients):
         super().__init__()
         self.W, self.D, self.P = R.copy(), np.zeros_like(R), np.zeros_like(R)
         self._w, self._d, self._p = self.W[:, 0], self.D[:, 0], self.P[:, 0]
-        self._dot: Callable[[Array, Array], Any] = np.vdot if R.dtype == float else _dot
-        self.start = self.squares = float(self._dot(self._w, self._w))
+        direct = R.dtype == float and len(R) <= _SHORT  # BLAS is called in a third of NumPy's time
+        kernels: tuple[Any, Any, Any] = (ddot, dscal, daxpy) if direct else (_dot, _scal, _axpy)
+        self._dot, self._scal, self._axpy = kernels
+        self.start = self.squares = self._dot(self._w, self._w)
         self.target, self.ceiling = float(targets[0]), 1 / eps(R.dtype)
         self.ratios = (1.0,)
         self.finished = self.broken = False
@@ -68,18 +82,18 @@ class Recurrence(Coefficients):
     def direction(self, Z: Array) -> Array:
         p, w = self._p, self._w
         z = w if Z is self.W else Z[:, 0]
-        rho = self.squares if z is w else float(self._dot(w, z))
+        rho = self.squares if z is w else self._dot(w, z)
         if rho <= 0:
             raise indefinite_preconditioner()
         if self.rhos:
-            p *= rho / self.rhos[-1]
-        p += z
+            self._scal(rho / self.rhos[-1], p)
+        self._axpy(z, p, len(p), 1.0)
         self.rhos.append(rho)
         return self.P
 
     def advance(self, Q: Array) -> None:
         p, q, w = self._p, Q[:, 0], self._w
-        curvature = float(self._dot(p, q))
+        curvature = self._dot(p, q)
         if not 0 < curvature < math.inf:
             if not math.isfinite(curvature):
                 raise ValueError(OVERFLOW)
@@ -87,10 +101,9 @@ class Recurrence(Coefficients):
             return
         alpha = self.rhos[-1] / curvature
         self.alphas.append(alpha)
-        q *= alpha
-        w -= q
-        self._d += np.multiply(p, alpha, q)
-        self.squares = float(self._dot(w, w))
+        self._axpy(q, w, len(w), -alpha)
+        self._axpy(p, self._d, len(w), alpha)
+        self.squares = self._dot(w, w)
         ratio = math.sqrt(self.squares / self.start)
         self.ratios = (ratio,)
         if not ratio < self.ceiling:  # so cond A > 1 / eps², or A is indefinite

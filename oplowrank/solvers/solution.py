@@ -25,6 +25,7 @@ class Solution:
         `residual`, and those before it may be the iteration's own estimates.
     products : int
         The products spent on A, those for a preconditioner that the solver built included.
+        Reading a stored matrix or entries counts none.
     method : str
         What was done, in words, and why if the solver chose.
     preconditioner : operator or None

@@ -264,7 +264,7 @@ class _Course:
 
     def _words(self) -> str:
         outlook, sentences = self.outlook, [self._name() + self.reason]
-        if self.offer is None:
+        if self.offer is None and self.system.converged and not outlook.singular:
             sentences[0] += ", because no preconditioner would pay"
             if outlook.invested:
                 sentences[0] += f" ({outlook.invested} products went into looking for one)"

@@ -24,13 +24,13 @@ def test_dependent_columns_cost_no_products(rng):
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
-@pytest.mark.parametrize("k", [2, 7, 70, 110])
+@pytest.mark.parametrize("k", [2, 7, 45, 70])
 def test_it_does_not_break_down(k, preconditioned, rng):
-    M, b = definite(rng, 100, complex, 1e5), random(rng, 100, complex)
+    M, b = definite(rng, 60, complex, 1e5), random(rng, 60, complex)
     krylov = np.column_stack([np.linalg.matrix_power(M, j % 5) @ b for j in range(k)])
-    nearly = b[:, None] + 1e-7 * random(rng, (100, k))
-    mixed = np.column_stack([np.linalg.eigh(M)[1][:, -1], random(rng, (100, k - 1))])
-    inverse = np.linalg.inv(M + 1e-3 * np.eye(100)) if preconditioned else None
+    nearly = b[:, None] + 1e-7 * random(rng, (60, k))
+    mixed = np.column_stack([np.linalg.eigh(M)[1][:, -1], random(rng, (60, k - 1))])
+    inverse = np.linalg.inv(M + 1e-3 * np.eye(60)) if preconditioned else None
     for B in (krylov, nearly, mixed):
         assert np.all(residual(M, olr.cg(M, B, M=inverse, maxiter=5000).x, B) <= 1e-8)
 

@@ -114,3 +114,19 @@ def test_bad_arguments_of_its_own():
         olr.cg(np.eye(3), np.ones(3), M=np.eye(4))
     with pytest.raises(TypeError, match="callback"):
         olr.cg(np.eye(3), np.ones(3), callback=[])
+
+
+def test_a_vector_that_is_updated_in_pieces(dtype, rng):
+    d, b = np.geomspace(1, 10, 25_001), random(rng, 25_001, dtype)
+    x = olr.cg(olr.diagonal(d.astype(dtype)), b, M=olr.diagonal(d**-0.5)).x
+    assert np.linalg.norm(d * x - b) <= (1e-4 if dtype.char in "fF" else 1e-8) * np.linalg.norm(b)
+
+
+def test_a_direction_without_curvature_shows_an_indefinite_operator():
+    with pytest.raises(olr.NotPositiveDefiniteError, match="A is not positive definite"):
+        olr.cg([[0, 1], [1, 0]], [1, 0])
+
+
+def test_overflow_is_named():
+    with pytest.raises(ValueError, match="overflow"), np.errstate(over="ignore"):
+        olr.cg(np.full((50, 50), 1e307), np.ones(50))

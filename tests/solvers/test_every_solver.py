@@ -107,10 +107,10 @@ def test_each_column_is_judged_alone(name, sign, rng):
 
 
 def test_a_kernel_without_noise_gets_the_remedy(solver, rng):
-    K = scipy.linalg.toeplitz(np.exp(-((np.arange(150) / 20) ** 2)))
+    K = scipy.linalg.toeplitz(np.exp(-((np.arange(80) / 10) ** 2)))
     for A in (K, bare(K, psd=True)):
         with pytest.raises(olr.OplowrankError, match="(residual|condition number).* is .*shift"):
-            solver(A, random(rng, 150))
+            solver(A, random(rng, 80))
 
 
 @pytest.mark.parametrize("name", GENERAL)

@@ -93,10 +93,9 @@ def test_looking_in_vain_costs_less_than_iterating(make, rng):
 
 
 def test_it_gives_up_on_ranks_that_do_not_level_off(rng):
-    M = np.zeros((2000, 2000))  # of rank 0 across the cut that it looks at, but not within
-    M[:900, :900] = definite(rng, 900, condition=3e3)
-    M[900:, 900:] = definite(rng, 1100, condition=3e3)
-    (A, ours), (B, plain), b = spied(M, psd=True), spied(M, psd=True), random(rng, 2000)
+    blocks = (definite(rng, size, condition=3e3) for size in (450, 550))
+    M = scipy.linalg.block_diag(*blocks)  # of rank 0 across the cut that it looks at
+    (A, ours), (B, plain), b = spied(M, psd=True), spied(M, psd=True), random(rng, 1000)
     assert "ranks did not level off" in solved(A, M, b).method
     spla.cg(B, b, rtol=1e-8)
     assert sum(ours) <= 2 * sum(plain)
