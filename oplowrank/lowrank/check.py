@@ -43,7 +43,10 @@ class Check:
     def is_suspect(self, found: TwoSided) -> bool:
         """The dot test on samples that are there already: Ψᴴ (AΩ) = (AᴴΨ)ᴴ Ω."""
         first, second = ct(ct(found.Q) @ found.Psi) @ found.R, ct(found.Z) @ found.Omega
-        return frobenius(first - second) > math.sqrt(eps(self.A.dtype)) * frobenius(first)
+        # Where a sparse Ψ misses all of the sample, both sides are zero but for rounding.
+        rounding = 10 * eps(found.R.dtype) * math.sqrt(math.prod(found.Psi.shape))
+        allowed = math.sqrt(eps(self.A.dtype)) * frobenius(first) + rounding * frobenius(found.R)
+        return frobenius(first - second) > allowed
 
     def floor(self, norm: float) -> float:
         """The size of the singular values that cannot be told from rounding and noise."""

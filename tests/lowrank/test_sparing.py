@@ -38,6 +38,18 @@ def test_a_sketch_of_adjacent_columns_is_not_judged_on_their_neighbours(factoriz
     assert F.products < 300
 
 
+def test_an_entry_that_only_one_sketch_sees_does_not_cast_doubt_on_the_adjoint():
+    evaluated = []
+
+    def kernel(X, Y):
+        evaluated.append(len(X) * len(Y))
+        return np.outer(X == 77, Y == 3) * 1.0
+
+    K = ops.Kernel(kernel, np.arange(1000), hermitian=False)
+    olr.svd(K, 1, sketch=olr.sketches.UnitDiagonal(1000, 12, rng=0), certify=False, rng=0)
+    assert sum(evaluated) < 40 * 1000
+
+
 @pytest.mark.parametrize("method", ["two_sided", "one_pass", "two_sketch"])
 def test_one_pass_is_one_call_a_side(method, rng):
     spy = Spy(M := with_spectrum(rng, (300, 200), np.ones(8)))
