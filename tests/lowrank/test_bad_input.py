@@ -172,3 +172,10 @@ def test_a_sketch_may_be_nested_lists(rng):
     M, S = rng.random((40, 30)), rng.standard_normal((30, 4))
     Q = olr.range_finder(M, 4, method="subspace", sketch=S.tolist(), certify=False, rng=0).Q
     np.testing.assert_allclose(Q @ (Q.T @ M @ S), M @ S)
+
+
+def test_the_rounding_of_long_sums_is_not_blamed_on_the_adjoint_of_an_array():
+    M = 1 / np.add.outer(np.arange(1, 1501), np.arange(100))
+    for seed in range(26):
+        F = olr.svd(M, rtol=1.5e-14, rng=seed)
+        assert distance(M, F) <= F.error
