@@ -35,6 +35,7 @@ from oplowrank.core.validation import as_count, as_tolerance
 from oplowrank.core.views import Alias
 from oplowrank.lowrank.cores import stable_nystrom
 
+FIRST = 16  # the fewest samples that are worth a call
 _LAST = 12  # the samples that show the error of those before them
 _ENOUGH = 4  # that error over mu, at which CG takes 10 to 20 iterations
 
@@ -96,9 +97,12 @@ class Sample:
     def next_rank(self, error: float) -> int:
         """The rank to try next, or the present one if the size or the memory allows no more."""
         step = self.rank if self.A._wide else min(self.rank, 1.3 * self.ahead(error))
-        least = 128 if self.A._wide else max(16, self.rank // 8)
+        least = 128 if self.A._wide else max(FIRST, self.rank // 8)
         rank = min(self.rank + int(max(step, least)), len(self.Y))
-        return rank if not self.rank or fits(self._bytes(rank)) else self.rank
+        return rank if not self.rank or self.fits(rank) else self.rank
+
+    def fits(self, rank: int) -> bool:
+        return fits(self._bytes(rank))
 
     def _bytes(self, rank: int) -> int:
         return 5 * len(self.Y) * rank * self.Y.itemsize

@@ -11,6 +11,7 @@ from oplowrank.core.dense import Array, eps
 from oplowrank.preconditioners._scaling import Scaling
 from oplowrank.solvers.system import System
 
+_CACHED = 3000  # the order beyond which an array's product with one vector waits on memory
 _LAST_RESORT = 4096  # products that may go into a preconditioner once iterating has failed
 
 
@@ -36,7 +37,8 @@ class Outlook:
         self.system, self.A, self.points, self.rng = system, A, points, rng
         self.invested = 0  # in anything but iterating
         # Of one product in a block. For a function nothing is known, so it is the full one.
-        self.price = 1 / 16 if A._wide else 1 / 4 if isinstance(A.stored(), np.ndarray) else 1
+        large = A.shape[0] > _CACHED and isinstance(A.stored(), np.ndarray)
+        self.price = 1 / 16 if A._wide else 1 / 4 if large else 1
         self.remaining = 0.0  # the forecast for iterating on
         self.failed = False  # whether iterating has come to an end, short of the tolerance
         self.definite = A.hermitian  # until CG shows otherwise

@@ -11,7 +11,7 @@ from collections.abc import Generator
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, eps, gaussian
+from oplowrank.core.dense import Array, double, eps, gaussian
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
 from oplowrank.core.memory import fits
 from oplowrank.core.norms import norm_from_below
@@ -27,7 +27,11 @@ _FIRST, _BLIND, _PROMISING = 0.4, 0.15, 4  # shares of the iterating so far
 _STRONG = 30  # a condition number after which CG takes about 50 iterations
 _MODEST = 50  # the rank at which the work on one sample counts as much as a product
 _DENSE = 4096  # the order beyond which factoring a matrix outweighs reading it
-_WIDEST = 1024  # samples, beyond which working on them takes longer than most products
+
+
+def _widest(n: int) -> int:
+    """The samples beyond which working on them takes longer than most products, or much memory."""
+    return min(max(2**26 // n, 64), 1024)
 
 
 def equilibration(outlook: Outlook) -> Remedy:
@@ -37,18 +41,21 @@ def equilibration(outlook: Outlook) -> Remedy:
     while not outlook.affords_samples(2 * PROBES, _FIRST):
         yield None
     scaling = if_uneven(A, outlook.rng)
-    if scaling is not None and outlook.system.M is None and A.hermitian == outlook.definite:
-        outlook.rescale(scaling)
-        yield Offer(outlook.yardstick, "a diagonal scaling")
+    if scaling is not None:
+        outlook.rescale(scaling)  # for the remedies that follow, in any case
+        if outlook.system.M is None and A.hermitian == outlook.definite:  # MINRES takes no M
+            yield Offer(outlook.yardstick, "a diagonal scaling")
 
 
 def low_rank(outlook: Outlook) -> Remedy:
     """A Nyström preconditioner, whose samples are all kept as it grows."""
-    while not outlook.affords_samples(16, _FIRST):
+    while not outlook.affords_samples(_nystrom.FIRST, _FIRST):
         yield None
     sample, n = _nystrom.Sample(outlook.scaled(), outlook.rng), outlook.A.shape[0]
     offered, rank = math.inf, sample.next_rank(0)
-    while outlook.definite and sample.error and sample.rank < rank <= 2 * _WIDEST:
+    while outlook.definite and sample.error and sample.rank < rank <= 2 * _widest(n):
+        if not sample.fits(rank):
+            return
         sample.grow(rank)
         if sample.least <= 0:
             return
@@ -61,7 +68,7 @@ def low_rank(outlook: Outlook) -> Remedy:
             wanted = offered / _STRONG
 
         rank, ahead = sample.next_rank(wanted), sample.ahead(wanted)
-        step, share = rank - sample.rank, _FIRST if sample.rank == 16 else _BLIND
+        step, share = rank - sample.rank, _FIRST if sample.rank == _nystrom.FIRST else _BLIND
         while not outlook.affords_samples(step, share, sample.rank) and not (
             sample.rank + ahead < n / 2
             and outlook.affords_samples(max(ahead, step), _PROMISING, sample.rank)
@@ -89,6 +96,9 @@ def hierarchical(outlook: Outlook) -> Remedy:
     while True:
         while not outlook.affords(cost * price, _PROMISING):
             yield None
+        if not fits(6 * A.shape[0] * cost * double(A.dtype).itemsize):
+            outlook.notes.append("An HSS compression would not fit in memory")
+            return
         before, reached = outlook.system.A.products, True
         try:
             H = compress.hss(
@@ -97,7 +107,7 @@ def hierarchical(outlook: Outlook) -> Remedy:
         except ToleranceError as error:
             H, reached = error.result, False
         spent = outlook.system.A.products - before
-        if not reached and spent > 2.5 * cost:
+        if H is None or (not reached and spent > 2.5 * cost):
             outlook.notes.append(f"A compression's ranks did not level off in {spent} products")
             return
         try:
@@ -133,7 +143,7 @@ def _coupling_rank(
     n, rng = A.shape[0], outlook.rng
     source = _half(outlook.points, n)
     Y, step = np.empty((n - np.count_nonzero(source), 0), A.dtype), 64 if A._wide else 8
-    while (width := Y.shape[1] + step) <= _WIDEST and _price_hss(A, width - step) < n:
+    while (width := Y.shape[1] + step) <= _widest(n) and _price_hss(A, width - step) < n:
         Y = np.hstack([Y, A._apply(source[:, None] * gaussian(rng, n, step, A.dtype))[~source]])
         sigma = np.linalg.svd(Y / tolerance, compute_uv=False) / math.sqrt(width)
         rank = int(np.count_nonzero(sigma > 0.1))

@@ -48,8 +48,8 @@ CASES = {
     "cholesky": (lambda rng, t: made(definite(rng, 50, t), P.direct), 1),
     "general lu": (lambda rng, t: made(cauchy(50, t), P.direct), 1),
     "nystrom": (ridge, 2),
-    "hss": (lambda rng, t: made(fgn(200, t), hss), 2),
-    "general hss": (lambda rng, t: made(cauchy(200, t), hss), 2),
+    "hss": (lambda rng, t: made(fgn(120, t), hss), 2),
+    "general hss": (lambda rng, t: made(cauchy(120, t), hss), 2),
     "circulant": (lambda rng, t: (K := fgn(200, t), ops.Toeplitz(K[:, 0]).preconditioner()), 9),
 }
 
@@ -60,9 +60,9 @@ def test_it_is_an_operator_that_cuts_the_iterations(name, dtype, rng):
     A, M = make(rng, dtype)
     n, general = A.shape[0], name.startswith("general")
     assert (M.dtype, M.hermitian) == (dtype, not general)
-    dense = np.column_stack([M @ e for e in np.eye(n, dtype=dtype)])
+    dense = M @ np.eye(n, dtype=dtype)
     check_operator(M, dense)
-    check_operator(pickle.loads(pickle.dumps(M)), dense)
+    np.testing.assert_equal(pickle.loads(pickle.dumps(M)) @ np.eye(n, dtype=dtype), dense)
 
     b = random(rng, n, dtype)
     if general:

@@ -218,3 +218,18 @@ def test_real_matrices(name, data, rng):
     assert solved(M, M, b).iterations <= 2
     if name in DEFINITE:
         solved(bare(M, psd=True), M, b)
+
+
+def test_it_iterates_on_where_samples_would_not_fit(rng, monkeypatch):
+    monkeypatch.setattr("oplowrank.core.memory._SMALL", 0)
+    monkeypatch.setattr("oplowrank.core.memory.available_bytes", lambda: 1e4)
+    L = ops.laplacian(400)
+    assert "would not fit" in solved(bare(L, psd=True), L, random(rng, 400)).method
+
+
+def test_an_indefinite_operator_is_equilibrated_for_hss(rng):
+    d = 10 ** rng.uniform(-3, 3, 600)
+    M = d[:, None] * (fgn(600) - 0.7 * np.eye(600)) * d
+    solution = solved(bare(M, hermitian=True), M, M @ random(rng, 600))
+    assert solution.preconditioner.scaling is not None
+    assert solution.products < 300
