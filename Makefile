@@ -2,13 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench install-check
+.PHONY: demo test test-oldest test-newest test-versions lint bench guarantee install-check
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/schur_complement.py
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+
+test-versions: test-oldest test-newest
+
+test-oldest:
+	mkdir -p .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	PIP_CONSTRAINT=$(CURDIR)/.venv-oldest/constraints.txt $(MAKE) test VENV=.venv-oldest
+
+test-newest:
+	$(MAKE) test PYTHON="$$(bash .ci/newest-python)" VENV=.venv-newest
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -16,7 +26,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/installed
+guarantee: $(VENV)/installed
+	$(BIN)/python -m benchmarks guarantee
+
+bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(CASES)
 
 install-check:
@@ -29,4 +42,8 @@ $(VENV)/installed: pyproject.toml
 
 $(VENV)/installed-dev: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(VENV)/installed-bench: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	touch $@

@@ -140,6 +140,9 @@ class Conjugate(Composite):
     def _invert(self, inverses: list[LinearOperator]) -> Any:
         return Conjugate(inverses[0])
 
+    def _is_adjoint_of(self, other: LinearOperator) -> bool:
+        return isinstance(other, Conjugate) and are_adjoints(self._A, other._A)
+
 
 class Submatrix(Composite):
     def __init__(self, A: LinearOperator, rows: Array, cols: Array) -> None:
