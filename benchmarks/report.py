@@ -35,6 +35,9 @@ class Report:
     def __init__(self) -> None:
         self.misses = 0
 
+    def line(self, text: str) -> None:
+        print(f"  {text}", flush=True)
+
     def note(self, what: str, value: float) -> None:
         print(f"  {what:<58}{value:>10.4g}", flush=True)
 

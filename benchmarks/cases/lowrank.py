@@ -11,15 +11,15 @@ from benchmarks.report import Report, interleaved, timed
 SLOW_101, FAST_161 = 100 / 110**2, 1e-8  # singular values
 
 
-def _distance(A, left: np.ndarray, right: np.ndarray, tol: float = 1e-3) -> float:
+def distance(A, left: np.ndarray, right: np.ndarray, tol: float = 1e-3) -> float:
     E = spla.aslinearoperator(A) - spla.aslinearoperator(left) @ spla.aslinearoperator(right)
     scale = np.linalg.norm(E @ np.random.default_rng(0).standard_normal(E.shape[1]))
     return scale * spla.svds(E / scale, 1, tol=tol, rng=0, return_singular_vectors=False)[0]
 
 
-def _svd_error(A, F, tol: float = 1e-3) -> float:
+def svd_error(A, F, tol: float = 1e-3) -> float:
     U, s, Vh = F
-    return _distance(A, U * s, Vh, tol)
+    return distance(A, U * s, Vh, tol)
 
 
 def _randomized_svd():
@@ -35,7 +35,7 @@ def fast(report: Report) -> None:
     results = [olr.svd(A, rtol=1e-8, rng=seed) for seed in range(10)]
     report.at_most("rank", max(F.rank for F in results), 165)
     report.at_most("products", max(F.products for F in results), 450)
-    report.at_most("true error over .error", max(_svd_error(A, F) / F.error for F in results), 1)
+    report.at_most("true error over .error", max(svd_error(A, F) / F.error for F in results), 1)
     report.at_most(".error over the tolerance", max(F.error for F in results) / 1e-8, 1)
 
 
@@ -45,7 +45,7 @@ def slow(report: Report) -> None:
     (ours, seconds), (_, their_seconds) = interleaved(
         5, lambda seed: olr.svd(A, 100, rng=seed), lambda seed: peer(A, 100, random_state=seed)
     )
-    report.at_most("error over σ_101", max(_svd_error(A, F) for F in ours) / SLOW_101, 1.01)
+    report.at_most("error over σ_101", max(svd_error(A, F) for F in ours) / SLOW_101, 1.01)
     report.note("products", max(F.products for F in ours))
     report.note("seconds", seconds)
     report.at_least("times faster", their_seconds / seconds, 3)
@@ -61,7 +61,7 @@ def sparse(report: Report) -> None:
     )
     report.note("seconds", seconds)
     report.at_least("times faster", their_seconds / seconds, 2)
-    errors = [[_svd_error(A, F, 1e-2) for F in results] for results in (ours, theirs)]
+    errors = [[svd_error(A, F, 1e-2) for F in results] for results in (ours, theirs)]
     report.at_most("our worst error over their best", max(errors[0]) / min(errors[1]), 1)
 
 
@@ -75,11 +75,9 @@ def interpolative(report: Report) -> None:
     )
     report.note("seconds", seconds)
     report.at_least("times faster", their_seconds / seconds, 8)
-    error = max(_distance(A, A[:, F.indices], F.coefficients) for F in ours)
+    error = max(distance(A, A[:, F.indices], F.coefficients) for F in ours)
     report.note("error over σ_161", error / FAST_161)
-    error = max(
-        _distance(A, A[:, J[:160]], peer.reconstruct_interp_matrix(J, P)) for J, P in theirs
-    )
+    error = max(distance(A, A[:, J[:160]], peer.reconstruct_interp_matrix(J, P)) for J, P in theirs)
     report.note("the same, of SciPy", error / FAST_161)
 
 

@@ -1,0 +1,196 @@
+"""Beside the fastest peers, by default and at their best settings. `make bench` installs them."""
+
+import statistics
+import tracemalloc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg.interpolative
+import scipy.sparse.linalg as spla
+
+import operators as ops
+import oplowrank as olr
+from benchmarks.cases.lowrank import SLOW_101, distance, svd_error
+from benchmarks.report import Report, data_file, interleaved
+from examples import co2_gaussian_process as gp
+
+
+class Entry(NamedTuple):
+    seconds: float
+    error: float
+
+
+def contest(
+    report: Report,
+    rounds: int,
+    error: Callable[[Any], float],
+    works: dict[str, Callable[[int], Any]],
+) -> dict[str, Entry]:
+    """Prints each work's median time, its median error, and the memory that NumPy gave it."""
+    entries = {}
+    for (name, work), (results, seconds) in zip(
+        works.items(), interleaved(rounds, *works.values()), strict=True
+    ):
+        entries[name] = Entry(seconds, statistics.median(map(error, results[:3])))
+        tracemalloc.start()
+        work(0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        report.line(
+            f"{name:<44}{seconds:>7.2f} s   error {entries[name].error:<10.4g}{peak / 1e6:>6.0f} MB"
+        )
+    return entries
+
+
+def _best(entries: dict[str, Entry], prefix: str, error: float) -> float:
+    """The least time among the settings that are as accurate."""
+    return min(
+        e.seconds for name, e in entries.items() if name.startswith(prefix) and e.error <= error
+    )
+
+
+def peers_slow(report: Report) -> None:
+    """Rank 100 of `slow`. The error is over σ_101, and has to be within 1.01."""
+    import fbpca
+    import librla
+    from sklearn.utils.extmath import randomized_svd
+
+    A = ops.gallery.slow()
+
+    def sklearn(**options: Any) -> Callable[[int], Any]:
+        return lambda seed: randomized_svd(A, 100, random_state=seed, **options)
+
+    def facebook(**options: Any) -> Callable[[int], Any]:
+        return lambda seed: np.random.seed(seed) or fbpca.pca(A, 100, raw=True, **options)  # noqa: NPY002
+
+    def rla(**options: Any) -> Callable[[int], Any]:
+        return lambda seed: librla.svd_sketch(A, 100, rng=np.random.default_rng(seed), **options)
+
+    entries = contest(
+        report,
+        3,
+        lambda F: svd_error(A, F) / SLOW_101,
+        {
+            "ours": lambda seed: olr.svd(A, 100, rng=seed),
+            "peer: scikit-learn": sklearn(),
+            "peer: scikit-learn, 2 steps, 20 more": sklearn(n_iter=2, n_oversamples=20),
+            "peer: scikit-learn, 1 step, 60 more": sklearn(n_iter=1, n_oversamples=60),
+            "peer: fbpca": facebook(),
+            "peer: fbpca, 1 step, 60 more": facebook(n_iter=1, l=160),
+            "peer: librla": rla(),
+            "peer: librla, 1 step, 60 more": rla(power_iter=1, extra_samples=60),
+            "peer: PROPACK": lambda seed: spla.svds(A, 100, tol=1e-2, solver="propack", rng=seed),
+        },
+    )
+    ours = entries["ours"]
+    report.at_most("our error", ours.error, 1.01)
+    report.at_least(
+        "speed-up on scikit-learn", entries["peer: scikit-learn"].seconds / ours.seconds, 4.5
+    )
+    report.at_least("on the best as accurate", _best(entries, "peer", 1.01) / ours.seconds, 1.8)
+
+
+def peers_fast(report: Report) -> None:
+    """`fast` as a bare function, to rtol 1e-8. The error is over the tolerance."""
+    import librla
+
+    M, scipy_svd = ops.gallery.fast(), scipy.linalg.interpolative.svd
+    A = olr.counted(olr.from_function(M.shape, matmat=M.matmat, rmatmat=M.rmatmat))
+
+    def by_scipy(rtol: float, seed: int) -> tuple:
+        U, s, V = scipy_svd(A, rtol, rng=seed)
+        return U, s, V.T
+
+    def rla(**options: Any) -> Callable[[int], Any]:
+        return lambda seed: librla.svd_sketch(A, 1e-8, rng=np.random.default_rng(seed), **options)
+
+    works = {
+        "ours": lambda seed: olr.svd(A, rtol=1e-8, rng=seed),
+        "librla": rla(),
+        "librla, told a block size of 200": rla(block_size=200),
+        "SciPy": lambda seed: by_scipy(1e-8, seed),
+        "SciPy, asked for 1e-10": lambda seed: by_scipy(1e-10, seed),
+    }
+    entries = contest(report, 5, lambda F: svd_error(M, F) / 1e-8, works)
+    for name, work in works.items():
+        before = A.products
+        work(0)
+        report.note(f"products: {name}", A.products - before)
+    report.at_most("our error", entries["ours"].error, 1)
+    for name in list(works)[1:]:
+        report.at_least(f"speed-up on {name}", entries[name].seconds / entries["ours"].seconds, 4)
+
+
+def peers_sparse(report: Report) -> None:
+    """Rank 50 of `sparse`, with two power steps."""
+    import fbpca
+    from sklearn.utils.extmath import randomized_svd
+
+    A = ops.gallery.sparse()
+    entries = contest(
+        report,
+        3,
+        lambda F: svd_error(A, F, 1e-2),
+        {
+            "ours": lambda seed: olr.svd(A, 50, power_iters=2, rng=seed),
+            "scikit-learn": lambda seed: randomized_svd(A, 50, n_iter=2, random_state=seed),
+            "fbpca": lambda seed: np.random.seed(seed) or fbpca.pca(A, 50, True, 2, 60),  # noqa: NPY002
+        },
+    )
+    ours, theirs = entries["ours"], entries["scikit-learn"]
+    report.at_most("our error over scikit-learn's", ours.error / theirs.error, 1)
+    report.at_least("speed-up on scikit-learn", theirs.seconds / ours.seconds, 3)
+
+
+def peers_lu(report: Report) -> None:
+    """Our LU against our SVD: rank 100 of `slow`, for the same products."""
+    A = ops.gallery.slow()
+    (lus, lu), (svds, svd) = interleaved(
+        9, *(lambda seed, f=f: f(A, 100, power_iters=1, rng=seed) for f in (olr.lu, olr.svd))
+    )
+    F = lus[0]
+    error = distance(A, F.L[np.argsort(F.row_perm)], F.U[:, np.argsort(F.col_perm)])
+    report.note("error of LU over that of SVD", error / svd_error(A, svds[0]))
+    report.note("products of LU less those of SVD", F.products - svds[0].products)
+    report.at_most("time of LU over that of SVD", lu / svd, 1)
+
+
+def peers_co2(report: Report) -> None:
+    """`co2`: compress, factor, log det and solve. The error is that of log det."""
+    if not (path := data_file("co2-ppm-daily.csv")):
+        return
+    import george
+    from george import kernels as k
+
+    days, y = gp.read(path)
+    kernel = (
+        66**2 * k.ExpSquaredKernel(67**2)
+        + 2.4**2 * k.ExpSquaredKernel(90**2) * k.ExpSine2Kernel(gamma=2 / 1.3**2, log_period=0)
+        + 0.66**2 * k.RationalQuadraticKernel(log_alpha=np.log(0.78), metric=1.2**2)
+        + 0.18**2 * k.ExpSquaredKernel(0.134**2)
+    )
+
+    def hodlr(**options: Any) -> float:
+        solver = george.HODLRSolver(kernel, **options)
+        solver.compute(days[:, None] / 365.25, np.full(len(y), np.sqrt(gp.NOISE)))
+        solver.apply_inverse(y)
+        return solver.log_determinant
+
+    entries = contest(
+        report,
+        5,
+        lambda logdet: abs(logdet + 32350.3468),
+        {
+            "ours": lambda seed: gp.fit(gp.covariance(days), y, seed)[1],
+            "george": lambda seed: hodlr(seed=seed),
+            "george, tol 1e-10": lambda seed: hodlr(tol=1e-10, seed=seed),
+        },
+    )
+    report.at_most("our error", entries["ours"].error, 0.01)
+    report.at_least("speed-up", entries["george, tol 1e-10"].seconds / entries["ours"].seconds, 2.5)
+
+
+CASES = {
+    case.__name__: case for case in (peers_slow, peers_fast, peers_sparse, peers_lu, peers_co2)
+}
