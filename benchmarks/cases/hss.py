@@ -96,7 +96,7 @@ def schur(report: Report) -> None:
 
 
 def _compress_fgn(n: int) -> tuple[float, ...]:
-    """Seconds, bytes stored, and peak bytes before and after. Run in a process of its own."""
+    """Seconds, bytes stored, peak bytes before and after, and samples. For a process of its own."""
 
     def peak() -> float:
         status = Path("/proc/self/status")  # on Linux, getrusage would count the parent's peak
@@ -106,9 +106,10 @@ def _compress_fgn(n: int) -> tuple[float, ...]:
         return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     before = peak()
-    A = problems.bare_toeplitz(problems.fgn(n))
-    H, seconds = timed(lambda: olr.hss(A, rtol=1e-8, rng=0))
-    return seconds, H.nbytes, before, peak()
+    A, widths = ops.gallery.fgn(n), []
+    B = olr.from_function(A.shape, matmat=lambda X: widths.append(X.shape[1]) or A @ X, psd=True)
+    H, seconds = timed(lambda: olr.hss(B, rtol=1e-8, rng=0))
+    return seconds, H.nbytes, before, peak(), sum(width for width in widths if width > 2)
 
 
 def _alone(n: int) -> tuple[float, ...]:
@@ -117,32 +118,60 @@ def _alone(n: int) -> tuple[float, ...]:
 
 
 def fgn(report: Report) -> None:
-    """Fractional noise as a bare callback, n = 131,072, rtol 1e-8."""
-    n = 131_072
-    c = problems.fgn(n)
-    A, X = problems.bare_toeplitz(c), np.random.default_rng(0).standard_normal((n, 160))
-    (results, seconds), (_, scipy_time) = interleaved(
+    """Fractional noise through `ops.Toeplitz`, n = 131,072, rtol 1e-8."""
+    n, rng, inside = 131_072, np.random.default_rng(0), []
+    c, X, W = problems.fgn(n), rng.standard_normal((n, 160)), rng.standard_normal((144, 144))
+
+    class Timed(ops.Toeplitz):
+        def _matmat(self, X: np.ndarray) -> np.ndarray:
+            Y, seconds = timed(lambda: ops.Toeplitz._matmat(self, X))
+            inside[-1] += seconds
+            return Y
+
+    A, T, tall = Timed(c), ops.Toeplitz(c), X[:, :144].copy()
+    (results, seconds), (_, by_scipy), (_, by_ours), (_, unit) = interleaved(
         5,
-        lambda seed: olr.hss(A, rtol=1e-8, rng=seed),
+        lambda seed: inside.append(0.0) or olr.hss(A, rtol=1e-8, rng=seed),
         lambda _: scipy.linalg.matmul_toeplitz(c, X).shape,
+        lambda _: (T @ X).shape,
+        lambda _: (tall @ W).shape,
     )
     norm = _norm(lambda x: scipy.linalg.matmul_toeplitz(c, x), n)
     errors = [_norm(lambda x, H=H: scipy.linalg.matmul_toeplitz(c, x) - H @ x, n) for H in results]
-    report.at_most("products", max(H.products for H in results), 200)
-    report.at_most("MB stored", max(H.nbytes for H in results) / 1e6, 110)
-    report.at_most("GB at the peak, of the whole process", _alone(n)[3] / 1e9, 1.5)
+    report.at_most("products", max(H.products for H in results), 170)
+    report.at_most("MB stored", max(H.nbytes for H in results) / 1e6, 90)
     ratios = [error / H.error for error, H in zip(errors, results, strict=True)]
     report.at_most("true error / .error", max(ratios), 1)
     report.at_most(".error / norm", max(H.error for H in results) / norm, 1e-8)
     report.note("seconds to compress", seconds)
-    report.note("seconds for matmul_toeplitz on 160 vectors", scipy_time)
-    report.at_most("their ratio", seconds / scipy_time, 1.25)
-    H = results[0]
-    F, factor_time = timed(H.factor)
-    (_, product), (_, solve) = interleaved(9, lambda _: H @ c, lambda _: F.solve(c))
-    report.note("seconds to factor", factor_time)
-    report.note("milliseconds for a product", 1000 * product)
-    report.note("milliseconds for a solve", 1000 * solve)
+    report.at_most("over matmul_toeplitz on 160 vectors", seconds / by_scipy, 0.8)
+    report.at_least("speed-up of ops.Toeplitz on those", by_scipy / by_ours, 4)
+    report.note("seconds for a 131,072 x 144 x 144 product", unit)
+    outside = seconds - statistics.median(inside)
+    report.at_most("time outside the operator, over that", outside / unit, 12)
+
+    H, F = results[0], results[0].factor()
+    (_, factoring), (_, unit) = interleaved(
+        5, lambda _: H.factor().shape, lambda _: (tall @ W).shape
+    )
+    report.at_most("time to factor, over that", factoring / unit, 3)
+    for name, op in (("a product", H), ("a solve", F)):
+        M = rng.random((k := int((op.nbytes / 8) ** 0.5), k))
+        (_, ours), (_, dense) = interleaved(
+            21, lambda _, op=op: op @ c, lambda _, M=M: M @ c[: len(M)]
+        )
+        report.note(f"milliseconds for {name}", 1000 * ours)
+        report.at_most("over a dense product with as many bytes", ours / dense, 3)
+
+
+def memory(report: Report) -> None:
+    """The peak memory of the whole process, for `fgn` at n = 1,048,576."""
+    n = 2**20
+    seconds, _, _, peak, samples = _alone(n)
+    report.note("seconds", seconds)
+    report.note("GB", peak / 1e9)
+    report.note("samples", samples)
+    report.at_most("over the size of the samples", peak / (8 * n * samples), 3)
 
 
 def rq(report: Report) -> None:
@@ -217,4 +246,7 @@ def unstructured(report: Report) -> None:
     report.note("seconds", seconds)
 
 
-CASES = {case.__name__: case for case in (co2, schur, fgn, rq, covariances, scaling, unstructured)}
+CASES = {
+    case.__name__: case
+    for case in (co2, schur, fgn, rq, covariances, scaling, memory, unstructured)
+}

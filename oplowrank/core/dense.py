@@ -37,7 +37,11 @@ def hermitian_part(X: Array) -> Array:
 
 def binary_scale(X: Array, axis: int | None = None) -> Array:
     """A power of two near the largest magnitude in X. Dividing by it is exact."""
-    exponent = np.frexp(np.abs(X).max(axis=axis, initial=0))[1]
+    if X.dtype.kind == "f":  # without a copy
+        largest = np.maximum(X.max(axis=axis, initial=0), -X.min(axis=axis, initial=0))
+    else:
+        largest = np.abs(X).max(axis=axis, initial=0)
+    exponent = np.frexp(largest)[1]
     info = np.finfo(X.dtype)
     scale: Array = np.ldexp(info.dtype.type(1), np.clip(exponent, info.minexp, info.maxexp - 2))
     return scale

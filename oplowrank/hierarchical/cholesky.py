@@ -78,7 +78,7 @@ def cholesky(tree: Tree, form: Form, dtype: DType) -> "CholeskyInverse":
     bases = [U for U, _ in form.bases()]
     U = bases[0]
     for height in range(len(bases)):
-        Q, C, L, S, R = batched(eliminate, D, U)
+        Q, C, L, S, R = batched(eliminate, D, U, heavy=True)
         logdet += 2 * float(np.log(L.data).sum())
         steps.append(Step(Q.astype(dtype), C.astype(dtype), L.astype(np.finfo(dtype).dtype)))
         if height < len(levels):

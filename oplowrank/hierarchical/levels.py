@@ -14,7 +14,7 @@ A node has m rows, s samples and rank k.
 
 import logging
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,12 +63,13 @@ class _Ascent:
     def __init__(self, sampler: Sampler, rule: RankRule) -> None:
         self.sampler, self.rule = sampler, rule
         self.peeled: list[Peeled] = []
-        self.batches = list(sampler.batches)
+        self.batches = sampler.take()
         self.m = sampler.tree.leaf_rows
 
     def climb(self) -> None:
         fits, needed = self._fit_level()
-        k = share(needed, fits[0].X.rows)
+        tree = self.sampler.tree
+        k = share(needed, fits[0].X.rows, trifle=tree.n * tree.leaf_rows / 12)
         logger.debug("level %d: up to %d rows a node, rank %d", len(self.peeled), self.m, k.max())
         show_status("level %d, rank %d", len(self.peeled), k.max())
         self.peeled.append(_peel(fits, k))
@@ -97,7 +98,7 @@ class _Ascent:
             samples = [stack.select(nodes) for sample in side for stack in sample]
             if self.sampler.structured:
                 require_independent(*samples[0::2])
-            X, basis, weights = batched(partial(_fit, width, refine, dither), *samples)
+            X, basis, weights = batched(partial(_fit, width, refine, dither), *samples, heavy=True)
             fits.append(Fit(X, basis, weights.tall()))
         return fits
 
@@ -174,13 +175,18 @@ def _fit(width: int, refine: bool, dither: float, *samples: Array) -> tuple[Arra
     # iteration then comes close to the SVD, at a fraction of its cost.
     # A node of lower rank than it is given would get its spare basis vectors from rounding errors,
     # and the ranks above would change with the operator's units. The dither decides instead.
-    pattern = np.random.default_rng(0).standard_normal((m, min(m, width)))
+    pattern = _pattern(m, min(m, width))
     Q = np.linalg.qr(Y[:, :, : min(m, width)] + dither * pattern).Q
     Q = np.linalg.qr(Y @ (ct(Y) @ Q) + s * dither**2 * Q).Q
     rows, squares = (ct(Q) @ Y).view(np.float64), np.zeros((nodes, 1, width))
     squares[:, 0, :m] = np.einsum("nij,nij->ni", rows, rows)
     variance = 2 if Y.dtype.kind == "c" else 1  # of an entry of Ω
     return X, Q, np.sqrt(squares / (variance * max(s - m, 1)))
+
+
+@lru_cache(maxsize=8)
+def _pattern(m: int, k: int) -> Array:
+    return np.random.default_rng(0).standard_normal((m, k))
 
 
 def _peel(fits: list[Fit], ranks: Array) -> Peeled:

@@ -49,14 +49,16 @@ def last_above(spectra: Array, threshold: float) -> Array:
     return np.asarray(counts.max(axis=1, initial=0))
 
 
-def share(needed: Array, rows: Array) -> Array:
+def share(needed: Array, rows: Array, trifle: float = 0) -> Array:
     """Ranks, of at most `rows`, that serve the nodes of a level and take few values.
 
-    Nodes of one shape make one batch, which is worth a little storage.
+    Nodes of one shape make one batch, which is worth a little storage, and any amount that is a
+    `trifle` beside the whole matrix.
     """
     rungs = [int(needed.max())]
     floor = rows.max() / 4  # a rank well below the rows costs little beside the diagonal block
-    if (rungs[0] + floor) ** 2 > _WASTE * np.mean((needed + floor) ** 2):
+    least, uniform = np.sum((needed + floor) ** 2), len(rows) * (rungs[0] + floor) ** 2
+    if uniform > max(_WASTE * least, least + trifle):
         while rungs[0]:
             rungs.insert(0, max(0, min(int(_RUNG * rungs[0]), rungs[0] - 3)))
     return np.asarray(np.minimum(np.take(rungs, np.searchsorted(rungs, needed)), rows))

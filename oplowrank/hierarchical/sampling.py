@@ -3,12 +3,14 @@
 import copy
 import logging
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, ct, double, frobenius, gaussian
+from oplowrank.core.dense import Array, DType, binary_scale, ct, double, frobenius, gaussian
 from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits, format_bytes, require_memory
 from oplowrank.core.parallel import spread
@@ -24,7 +26,7 @@ logger = logging.getLogger(__name__)
 _STEP = 12  # the fewest columns that are worth a call
 _CALL_ENTRIES = 2**22  # keeps the operator's own workspace small when n is large
 _INDEPENDENT = 1e-4  # the least eigenvalue of ΩΩᴴ / s in a node; a Gaussian has about 1e-2
-_COPIES = 6  # peak memory of a compression, over the size of its samples Y
+_COPIES = 5  # peak memory of a compression, over the size of its samples Y
 
 
 class Sample(NamedTuple):
@@ -36,6 +38,13 @@ class Sample(NamedTuple):
 
 # The same columns for each side: of A and then of Aᴴ, or of A alone if it is Hermitian.
 Batch = tuple[Sample, ...]
+
+
+class Kept(NamedTuple):
+    """A sample in half of the memory: Ω can be drawn again, if there is a second attempt."""
+
+    test: Callable[[], Stack]
+    image: Stack
 
 
 class UnfitSketch(Exception):
@@ -56,6 +65,11 @@ def require_independent(*tests: Stack) -> None:
         raise UnfitSketch from None
 
 
+def _gaussian_again(rng: np.random.Generator, tree: Tree, columns: int, dtype: DType) -> Stack:
+    Omega = gaussian(copy.deepcopy(rng), tree.n, columns, dtype)
+    return tree.split(Omega.astype(double(dtype), copy=False))
+
+
 class Sampler:
     """Draws samples of A / `scale` on demand, in double precision, and keeps them all.
 
@@ -69,7 +83,8 @@ class Sampler:
         self.reserve = reserve  # products that sampling has to leave
         self.source: LinearOperator = A
         self.sides = 1 if A.hermitian else 2
-        self.batches: list[Batch] = []
+        self.kept: list[list[Kept]] = []
+        self.untaken: list[Batch] | None = []  # the same with Ω, until the first build
         self.width = 0
         self.scale = 0.0  # until the first sample
         self.shortage: str | None = None  # why a request was last turned down
@@ -96,7 +111,7 @@ class Sampler:
             return False
         logger.info("the sketch has failed: starting over with Gaussian samples")
         self.supply.distrust()
-        self.batches, self.width, self.shortage, self.starved = [], 0, None, False
+        self.kept, self.width, self.shortage, self.starved = [], 0, None, False
         self.grow(width)
         return True
 
@@ -112,7 +127,7 @@ class Sampler:
             goal = min(goal, self.width + max(affordable, 0) // self.sides)
             if goal < width:
                 self.shortage = f"the budget of {self.budget} products is spent: raise max_products"
-        if not self.batches:
+        if not self.kept:
             require_memory(self._bytes(goal), f"sampling an operator of order {n}")
         elif not fits(self._bytes(goal) - self._bytes(self.width) / 2):  # the rest is held already
             self.shortage = f"more samples would need {format_bytes(self._bytes(goal))} of memory"
@@ -124,30 +139,47 @@ class Sampler:
         logger.debug("%d samples a side, %d products", self.width, self.A.products)
         return new
 
+    def take(self) -> list[Batch]:
+        """All samples so far, for a build."""
+        batches, self.untaken = self._batches(), None
+        return batches
+
+    def _batches(self) -> list[Batch]:
+        return self.untaken or [
+            tuple(Sample(test(), Y) for test, Y in sides) for sides in self.kept
+        ]
+
     def first(self, columns: int) -> list[tuple[Array, Array]]:
         """The first columns of Ω and of AΩ as plain blocks, for each side."""
         join = self.tree.to_caller
-        blocks = ([join(X.tall()[:, :columns]) for X in side] for side in self.batches[0])
+        blocks = ([join(X.tall()[:, :columns]) for X in side] for side in self._batches()[0])
         return [(test, image * self.scale) for test, image in blocks]
 
     def _bytes(self, width: int) -> int:
         return _COPIES * self.sides * self.tree.n * width * double(self.A.dtype).itemsize
 
     def _draw(self, columns: int) -> Batch:
-        tree, dtype = self.tree, double(self.A.dtype)
-        batch: list[Sample] = []
-        for side in reversed(range(self.sides)):  # a missing adjoint then wastes no product
-            if self.structured:
-                S, test, gain = self._sketch(self.supply, columns)
-                image = tree.to_tree(gain * self.source._sample(S, adjoint=side == 1))
-            else:
-                test = gaussian(self.rng, tree.n, columns, self.A.dtype)
-                image = tree.to_tree(self.source._apply(test, adjoint=side == 1))
-            self.scale = self.scale or float(binary_scale(image))
-            batch.insert(0, Sample(tree.split(test.astype(dtype, copy=False)), self._stack(image)))
-        self.batches.append(tuple(batch))
+        # The adjoint goes first, so that a missing one wastes no product.
+        sides = [self._draw_side(columns, side == 1) for side in reversed(range(self.sides))][::-1]
+        self.kept.append([kept for _, kept in sides])
+        batch = tuple(Sample(test, kept.image) for test, kept in sides)
+        if self.untaken is not None:
+            self.untaken.append(batch)
         self.width += columns
-        return self.batches[-1]
+        return batch
+
+    def _draw_side(self, columns: int, adjoint: bool) -> tuple[Stack, Kept]:
+        tree, dtype = self.tree, self.A.dtype
+        if self.structured:
+            S, Omega, gain = self._sketch(self.supply, columns)
+            image, again = gain * self.source._sample(S, adjoint), partial(tree.split, Omega)
+        else:
+            again = partial(_gaussian_again, copy.deepcopy(self.rng), tree, columns, dtype)
+            Omega = gaussian(self.rng, tree.n, columns, dtype)
+            image = self.source._apply(Omega, adjoint)
+        self.scale = self.scale or float(binary_scale(image))
+        test = tree.split(Omega.astype(double(dtype), copy=False))
+        return test, Kept(again, self._stack(tree.to_tree(image)))
 
     def _sketch(self, supply: Supply, columns: int) -> tuple[LinearOperator, Array, float]:
         """A sketch, its entries at the size of Gaussian ones, and the factor between the two.
@@ -176,7 +208,7 @@ class Sampler:
         def task(i: slice) -> None:
             if not np.isfinite(image[i]).all():
                 raise ValueError("the operator's products overflow: scale it down")
-            rows[i] = np.divide(image[i], self.scale, dtype=rows.dtype)
+            np.divide(image[i], self.scale, out=rows[i], dtype=rows.dtype)
 
         spread(task, n, 2 * columns + 1)  # odd, since power-of-two strides thrash the cache
         return Stack.cut(rows, self.tree.rows())
@@ -197,7 +229,7 @@ class Sampler:
             require_memory(self._bytes(n), f"reading a dense {n} x {n} matrix")
             Omega, Y = (
                 np.hstack([self.tree.join(X) for X in stacks])
-                for stacks in zip(*(batch[0] for batch in self.batches), strict=True)
+                for stacks in zip(*(batch[0] for batch in self._batches()), strict=True)
             )
             Q, R = np.linalg.qr(Omega, mode="complete")
             known = self.scale * ct(np.linalg.solve(ct(R[:s]), ct(Y)))  # A Q[:, :s]

@@ -162,15 +162,20 @@ def _groups(operands: Sequence[Stack | Array]) -> list[Array]:
 
 
 def batched(
-    function: Callable[..., Sequence[Array]], *operands: Stack | Array, light: bool = False
+    function: Callable[..., Sequence[Array]],
+    *operands: Stack | Array,
+    light: bool = False,
+    heavy: bool = False,
 ) -> list[Stack]:
     """The results of `function` on every node, computed in batches and over threads.
 
     It gets a 3-D array for each stack and an integer for each array of integers, must leave them
     unchanged, and returns 3-D arrays. It may be tried on an empty batch, to learn their shapes.
     `light` is for work that passes over its operands once, which threads pay for only in bulk.
+    `heavy` is for factorizations, which they pay for even in a few nodes.
     """
     stacks, limit = [X for X in operands if isinstance(X, Stack)], (32 if light else 2) * CHUNK
+    small = CHUNK // 8 if heavy else limit
 
     def call(nodes: Array, count: int | None = None) -> Sequence[Array]:
         return function(
@@ -186,7 +191,7 @@ def batched(
 
     total = sum(X.size for X in stacks)
     whole = [X.batch if isinstance(X, Stack) else None for X in operands]
-    if total <= limit and all(batch is not None for batch in whole):
+    if total <= small and all(batch is not None for batch in whole):
         [arrays] = run(lambda _: function(*whole), 1, total)
         return [
             Stack(X.ravel(), _full(len(X), X.shape[1]), _full(len(X), X.shape[2])) for X in arrays
@@ -196,12 +201,12 @@ def batched(
     # straight to their place in the results.
     groups = _groups(operands)
     sizes = [len(nodes) * sum(X.matrix(nodes[0]).size for X in stacks) for nodes in groups]
-    large = [len(nodes) > 1 and size > limit for nodes, size in zip(groups, sizes, strict=True)]
+    large = [len(nodes) > 1 and size > small for nodes, size in zip(groups, sizes, strict=True)]
     deferred = sum(compress(sizes, large))
     outputs = run(
         lambda j: call(groups[j][:1], 0) if large[j] else call(groups[j]),
         len(groups),
-        total - deferred,
+        (total - deferred) * limit // small,
     )
     results, chunks = _allocate(groups, outputs), []
     for j, nodes in enumerate(groups):

@@ -89,7 +89,9 @@ def truncate(
         def project(U: Array, Q: Array, k: int) -> tuple[Array, Array]:
             return Q[:, :, :k], ct(Q[:, :, :k]) @ U
 
-        found = [batched(svd, U, W[height]) for U, W in zip(bases, weights, strict=True)]
+        found = [
+            batched(svd, U, W[height], heavy=True) for U, W in zip(bases, weights, strict=True)
+        ]
         spectra = np.array([values.tall() for _, values in found])
         threshold = -math.inf
         if tolerance is not None:

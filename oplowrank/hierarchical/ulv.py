@@ -52,7 +52,7 @@ def ulv(tree: Tree, form: Form, dtype: DType, *, hermitian: bool) -> "ULVInverse
     steps, links, bases = [], [], form.bases()
     U, V = bases[0]
     for height in range(len(bases)):
-        *step, S, R, kept = batched(_eliminate, D, U, V)
+        *step, S, R, kept = batched(_eliminate, D, U, V, heavy=True)
         steps.append(Step(*(stack.astype(dtype) for stack in step)))
         L = steps[-1].L
         if not L.data[L.diagonal_places()].all():
