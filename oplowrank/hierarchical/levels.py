@@ -69,7 +69,7 @@ class _Ascent:
     def climb(self) -> None:
         fits, needed = self._fit_level()
         tree = self.sampler.tree
-        k = share(needed, fits[0].X.rows, trifle=tree.n * tree.leaf_rows / 12)
+        k = share(needed, fits[0].X.rows, trifle=tree.n * tree.leaf_rows / 4)
         logger.debug("level %d: up to %d rows a node, rank %d", len(self.peeled), self.m, k.max())
         show_status("level %d, rank %d", len(self.peeled), k.max())
         self.peeled.append(_peel(fits, k))
