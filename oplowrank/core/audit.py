@@ -10,6 +10,9 @@ from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, Seed, binary_scale, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 
+# What `.error` adds, over a mismatch of the adjoint: the estimate is rough, and an inner solver can
+# give both sides a bias that exceeds their difference.
+MISMATCH = 4
 _PROBES = 4
 _GROSS = 1e-3  # a mismatch, over the size of the operator, that no tolerance excuses
 
@@ -102,12 +105,12 @@ class _SlightMismatch(ToleranceError, ValueError):
 def refuse_mismatch(A: LinearOperator, found: Audit, tolerance: float) -> None:
     """Raise if the adjoint is too far off for a compression to this absolute tolerance."""
     gross = _GROSS * found.size
-    if fault := describe_mismatch(A, found, min(tolerance / 4, gross)):
+    if fault := describe_mismatch(A, found, min(tolerance / MISMATCH, gross)):
         if found.mismatch > gross:
             raise ValueError(fault)
         raise _SlightMismatch(
             f"{fault}. An inexact inner solver can do that too: then tighten it, or loosen the "
-            f"tolerance to about atol={8 * found.mismatch:.0e}"
+            f"tolerance to about atol={4 * MISMATCH * found.mismatch:.0e}"
         )
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from oplowrank.core.adapters import counted
-from oplowrank.core.audit import Audit, audit, refuse_mismatch
+from oplowrank.core.audit import MISMATCH, Audit, audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
@@ -169,7 +169,7 @@ class _Compression:
             cost = width + (_AUDIT_PRODUCTS if self.mismatch is None else 0)
             if sharp or (upper <= allowed and not goal.fixed) or cost > self.budget - A.products:
                 break
-            unresolved = ROUNDING * eps(A.dtype) * self.norm + 2 * self._audit()
+            unresolved = ROUNDING * eps(A.dtype) * self.norm + MISMATCH * self._audit()
             lower, upper = next(steps, (lower, upper))
         return upper + unresolved
 

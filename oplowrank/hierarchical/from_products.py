@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from oplowrank.core.adapters import counted
-from oplowrank.core.audit import audit, refuse_mismatch
+from oplowrank.core.audit import MISMATCH, audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
@@ -85,7 +85,7 @@ class _Compression:
         self.sampler, self.mismatch = sampler, found.mismatch
         noise = frobenius(found.noise)
         self.noise = noise if noise > 30 * eps(A.dtype) * found.size else 0.0  # beyond rounding
-        self.unresolved = ROUNDING * eps(A.dtype) * self.norm + 2 * found.mismatch
+        self.unresolved = ROUNDING * eps(A.dtype) * self.norm + MISMATCH * found.mismatch
         # A copy that was read entry by entry from an exact operator can stand in for it.
         self.exact_copy = sampler.source is not A and noise <= 8 * eps(A.dtype) * found.size
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from oplowrank.core.audit import audit, refuse_mismatch
+from oplowrank.core.audit import MISMATCH, audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import ct, eps, frobenius, gaussian, norm2
 from oplowrank.core.norms import FAILURE, bracket, norm_from_below
@@ -56,7 +56,7 @@ class Check:
 
     def unresolved(self, norm: float) -> float:
         """What `certify` adds to its bound, for the error that products cannot show."""
-        return (ROUNDING * eps(self.A.dtype) + self.noise) * norm + 2 * self.mismatch
+        return (ROUNDING * eps(self.A.dtype) + self.noise) * norm + MISMATCH * self.mismatch
 
     def certify(
         self, result: LinearOperator, norm: float, goal: float, products: float, enough: float

@@ -37,8 +37,11 @@ def test_the_least_solution_of_any_shape_and_rank(m, n, rank, form, dtype, rng):
 def test_as_accurate_as_lapack(condition, size, form, rng):
     A, x, r = problem(rng, 2000, 40, condition)
     b = A @ x + size * r
-    ours, theirs = olr.lstsq(form(A), b, rng=0).x, la.lstsq(A, b)[0]
-    assert la.norm(ours - x) <= 10 * la.norm(theirs - x)
+    # An error lies mostly along one vector, so in one run it can be small by chance.
+    orders = [rng.permutation(len(A)) for _ in range(4)]
+    theirs = la.norm([la.lstsq(A[p], b[p])[0] - x for p in orders]) / 2
+    ours = olr.lstsq(form(A), b, rng=0).x
+    assert la.norm(ours - x) <= 10 * theirs
     # The backward error, by the estimate of Karlson and Waldén with the true SVD.
     (U, s, _), R = la.svd(A, full_matrices=False), b - A @ ours
     assert la.norm(s * (U.T @ R) / np.hypot(s * la.norm(ours), la.norm(R))) <= 1e-15
