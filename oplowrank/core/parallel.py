@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -56,6 +56,11 @@ class _SerialBlas:
 _serial_blas = _SerialBlas()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_serial_blas.after_fork)
+
+
+def one_thread() -> AbstractContextManager[int]:
+    """For a short call of SciPy's BLAS, whose own threads would spin on and hinder NumPy's."""
+    return _serial_blas.hold()
 
 
 def spread(task: Callable[[slice], T], count: int, size: int) -> list[T]:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from oplowrank.core.dense import Array, DType, binary_scale, ct, eps, norm2
+from oplowrank.core.parallel import one_thread
 from oplowrank.core.products import matrix_product
 from oplowrank.lowrank import results
 from oplowrank.lowrank.cores import Approximation
@@ -102,7 +103,8 @@ def _lu(X: Array) -> tuple[Array, Array, Array]:
     """X[order] = L U, for a tall X."""
     if not X.size:
         return np.arange(len(X)), X, X[:0]
-    places, L, U = scipy.linalg.lu(X, p_indices=True, check_finite=False)
+    with one_thread():
+        places, L, U = scipy.linalg.lu(X, p_indices=True, check_finite=False)
     return np.argsort(places), L, U
 
 
