@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest test-newest test-versions lint bench guarantee install-check
+.PHONY: demo test test-oldest test-newest test-versions lint bench guarantee papers install-check
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/schur_complement.py
@@ -31,6 +31,9 @@ guarantee: $(VENV)/installed
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(CASES)
+
+papers: $(VENV)/installed
+	$(BIN)/python -m experiments $(NAMES)
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check
