@@ -4,7 +4,7 @@ import argparse
 import time
 
 from experiments import EXPERIMENTS
-from experiments.table import line, misses
+from experiments.runner import tables
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -22,14 +22,9 @@ def main(arguments: list[str] | None = None) -> int:
         chosen |= found or parser.error(f"no such experiment: {name}")
 
     missed, start = 0, time.perf_counter()
-    for experiment in chosen.values():
-        trials = options.trials or experiment.trials
-        print(f"`{experiment.name}`: {experiment.title} Trials: {trials}.\n")
-        print(line(experiment.header), "|---" * len(experiment.header) + "|", sep="\n")
-        for row in experiment.rows(trials):
-            print(line(row), flush=True)
-            missed += misses(row)
-        print()
+    for text, count in tables(list(chosen), options.trials):
+        print(text, end="\n\n", flush=True)
+        missed += count
     print(f"{missed} missed, in {time.perf_counter() - start:.0f} s")
     return int(missed > 0)
 

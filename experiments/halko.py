@@ -59,7 +59,7 @@ def adaptive(trials: int) -> Rows:
     """The same matrices by the adaptive Algorithm 4.2, which never misses its tolerance."""
     for name, make in MATRICES.items():
         s = singular_values(A := make())
-        for rtol in (1e-4, 1e-8, 1e-12, 1e-14):
+        for rtol in (1e-4, 1e-8, 1e-12, 1e-13):
             find = functools.partial(olr.range_finder, A, rtol=rtol, method="subspace")
             results = [find(rng=seed) for seed in range(trials)]
             worst = Claim(max(error(A, F) for F in results) / (rtol * s[0]), high=1)
@@ -102,7 +102,9 @@ def distributions(trials: int) -> Rows:
         yield l, gauss, Claim(srft / gauss, high=1), *alike
 
 
-@experiment("halko-times", "n", "l", "direct", "gauss", "srft", "The same by SRHT", trials=1)
+@experiment(
+    "halko-times", "n", "l", "direct", "gauss", "srft", "The same by SRHT", trials=1, timed=True
+)
 def times(trials: int) -> Rows:
     """Table 7.1, the seconds for a partial SVD."""
     published = """

@@ -78,7 +78,9 @@ def _textbook_error(A: np.ndarray, k: int, seed: int) -> float:
     return np.sqrt(np.linalg.norm(A) ** 2 - np.linalg.eigvalsh(B @ B.T)[-k:].sum())
 
 
-@experiment("shabat-times", "n", "l", "SVD", "ID", "LU", "Fast LU", "The same by SRHT", trials=2)
+@experiment(
+    "shabat-times", "n", "l", "SVD", "ID", "LU", "Fast LU", "The same by SRHT", trials=2, timed=True
+)
 def times(trials: int) -> Rows:
     """Figures 5.2 and 5.11, in seconds, with l = 3 (log₂ n)². They are not judged."""
     methods = SVD, ID, LU, FAST_LU, functools.partial(FAST_LU, sketch="srht")

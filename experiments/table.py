@@ -65,11 +65,14 @@ class Experiment:
     header: Sequence[str]
     trials: int
     rows: Callable[[int], Rows]
+    timed: bool
 
 
-def experiment(name: str, *header: str, trials: int) -> Callable[..., Experiment]:
+def experiment(
+    name: str, *header: str, trials: int, timed: bool = False
+) -> Callable[..., Experiment]:
     """For a function from the number of trials to the rows. Its docstring is the title."""
-    return lambda rows: Experiment(name, rows.__doc__, header, trials, rows)
+    return lambda rows: Experiment(name, rows.__doc__, header, trials, rows, timed)
 
 
 def typed(text: str) -> list[list[float]]:

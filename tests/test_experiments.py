@@ -73,8 +73,8 @@ def test_a_figure_is_missed_at_ten_times_what_is_published_or_possible():
 
 
 def test_the_command_prints_a_table_and_fails_on_a_miss(capsys, monkeypatch):
-    assert main(["woolfe-3", "--trials", "1"]) == 0
-    assert "| 1 | 1.0e-10 | 2.8e-10 / " in capsys.readouterr().out
+    assert main(["woolfe-3", "luan-C", "--trials", "1"]) == 0
+    assert re.search(r"\| 1 \| 1.0e-10 \| 2.8e-10 / .*\| subsample ", capsys.readouterr().out, re.S)
     worse = dataclasses.replace(EXPERIMENTS["woolfe-3"], rows=lambda _: [[Figure(1, 20)]])
     monkeypatch.setitem(EXPERIMENTS, "woolfe-3", worse)
     assert main(["woolfe-3"]) == 1
