@@ -151,9 +151,7 @@ def fgn(report: Report) -> None:
     report.at_most("time outside the operator, over that", outside / unit, 12)
 
     H, F = results[0], results[0].factor()
-    (_, factoring), (_, unit) = interleaved(
-        5, lambda _: H.factor().shape, lambda _: (tall @ W).shape
-    )
+    [(_, factoring)] = interleaved(5, lambda _: H.factor().shape)
     report.at_most("time to factor, over that", factoring / unit, 3)
     for name, op in (("a product", H), ("a solve", F)):
         M = rng.random((k := int((op.nbytes / 8) ** 0.5), k))
