@@ -146,9 +146,11 @@ def hss(
         H.products = op.products
         return HSSPreconditioner(H, scaling, op.hermitian and definite is not False, generator)
 
-    scaling = (
-        if_uneven(op, generator, budget / 8) if equilibrate and n and method != "entries" else None
-    )
+    scaling = None
+    if equilibrate and n and method != "entries":
+        # While the smallest rows keep a digit, a few more iterations cost less than scaling.
+        harmless = 0.1 / relative if relative and rank is None and not atol else 0
+        scaling = if_uneven(op, generator, budget / 8, harmless)
     if scaling is not None:
         tolerances = rtol, atol
         if op.hermitian and (rank is None or rtol is not None):  # relative to A, not to L A R

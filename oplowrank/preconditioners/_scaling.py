@@ -84,7 +84,9 @@ def by_entries(M: Any, hermitian: bool) -> Scaling:
     return Scaling(left, right)
 
 
-def _by_products(A: LinearOperator, rng: np.random.Generator, budget: float) -> Scaling | None:
+def _by_products(
+    A: LinearOperator, rng: np.random.Generator, budget: float, harmless: float
+) -> Scaling | None:
     """Ruiz's iteration in the 2-norm, which a product with a few Gaussian vectors estimates."""
     n, sides = A.shape[0], [False] if A.hermitian else [True, False]
     scaling, passes, done = Scaling(*[np.ones(n)] * 2), 1, 0
@@ -96,7 +98,7 @@ def _by_products(A: LinearOperator, rng: np.random.Generator, budget: float) -> 
             factors.append(_inverse_root(scale * np.linalg.norm(Y / scale[:, None], axis=1)))
         if not done:
             ratio = max(float(d.max()) / float(d.min()) for d in factors) ** 2
-            if ratio <= _UNEVEN:
+            if ratio <= max(_UNEVEN, harmless):
                 return None
             passes = math.ceil(math.log2(math.log2(ratio)))
         left = scaling.left * factors[-1]
@@ -106,9 +108,12 @@ def _by_products(A: LinearOperator, rng: np.random.Generator, budget: float) -> 
 
 
 def if_uneven(
-    A: LinearOperator, rng: np.random.Generator, budget: float = math.inf
+    A: LinearOperator, rng: np.random.Generator, budget: float = math.inf, harmless: float = 0
 ) -> Scaling | None:
-    """A scaling, if A needs one: from its hooks, or else for at most `budget` products."""
+    """A scaling, if A needs one: from its hooks, or else for at most `budget` products.
+
+    None of those beyond the first few goes into undoing a spread of sizes that is `harmless`.
+    """
     stored = A.stored()
     if stored is not None:
         definite = A.hermitian and (A.psd or could_be_definite(stored))
@@ -116,5 +121,5 @@ def if_uneven(
     elif A.psd and A._has_entries:
         scaling = by_diagonal(read_diagonal(A))
     else:
-        return _by_products(A, rng, budget)
+        return _by_products(A, rng, budget, harmless)
     return scaling.rising_from_one() if scaling.spread() > _UNEVEN else None

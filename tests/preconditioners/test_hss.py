@@ -75,3 +75,14 @@ def test_an_indefinite_operator_gets_one_for_gmres(rng):
     K, b = fgn(300) - np.eye(300), random(rng, 300)
     M = olr.preconditioners.hss(K, definite=False, rng=0)
     assert residual(K, M @ b, b) < 1e-4
+
+
+def test_no_products_go_into_a_scaling_that_the_tolerance_makes_harmless(rng):
+    d = np.geomspace(1, 1e-2, 600)
+    M = d[:, None] * fgn(600) * d
+    loose, tight = (
+        olr.preconditioners.hss(bare(M, psd=True), rtol=rtol, rng=0) for rtol in (1e-3, 1e-8)
+    )
+    assert loose.scaling is not None
+    assert tight.scaling is None
+    assert olr.cg(M, random(rng, 600), M=tight).iterations <= 4
