@@ -78,7 +78,7 @@ def test_an_indefinite_operator_gets_one_for_gmres(rng):
 
 
 def test_no_products_go_into_a_scaling_that_the_tolerance_makes_harmless(rng):
-    d = np.geomspace(1, 1e-2, 600)
+    d = np.geomspace(1, 1e-4, 600)
     M = d[:, None] * fgn(600) * d
     loose, tight = (
         olr.preconditioners.hss(bare(M, psd=True), rtol=rtol, rng=0) for rtol in (1e-3, 1e-8)
