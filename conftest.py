@@ -9,6 +9,9 @@ import pytest
 import operators as ops
 import oplowrank as olr
 
+# Absolute, because some tests change the working folder.
+DATA = os.path.abspath(folder) if (folder := os.environ.get("OPLOWRANK_DATA")) else None
+
 os.environ["MPLBACKEND"] = "agg"  # the examples open no windows
 
 
@@ -34,9 +37,8 @@ def data():
     """The path of a public data file, by its name."""
 
     def find(name):
-        folder = os.environ.get("OPLOWRANK_DATA")
-        if not folder or not Path(folder, name).exists():
+        if not DATA or not Path(DATA, name).exists():
             pytest.skip(f"needs {name}: set OPLOWRANK_DATA to a folder that holds it")
-        return Path(folder, name)
+        return Path(DATA, name)
 
     return find
