@@ -6,11 +6,11 @@ import numpy as np
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array
+from oplowrank.core.matrix import _tiles
 from oplowrank.core.products import converting_product
 from oplowrank.core.validation import as_finite, float_dtype
 
 _LARGE = 2**24  # entries, up to which one conversion of the whole is better
-_TILE = 256
 
 
 def is_large_foreign_map(A: Any) -> bool:
@@ -28,7 +28,7 @@ class Mapped(LinearOperator):
         self._M, (m, n) = np.asarray(M), M.shape
         for line in (M if M.flags.c_contiguous else M.T) if M.dtype.kind in "fc" else ():
             as_finite(line, "the matrix")
-        tiles = [slice(i, i + _TILE) for i in range(0, m, _TILE)]
+        tiles = _tiles(m)
         mirrored = (np.array_equal(M[i, j], M[j, i].T.conj()) for i in tiles for j in tiles)
         super().__init__(M.dtype, (m, n), hermitian=detect and m == n and all(mirrored))
 

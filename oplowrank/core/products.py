@@ -18,11 +18,10 @@ def matrix_product(M: Any, X: Array) -> Array:
         return np.asarray(M @ X[:, 0]).reshape(-1, 1)
     if sp.issparse(M):
         return _sparse_product(M, X)
-    if X.shape[1] > 1 and is_tall(M):
-        return tall_product(
-            M, X, np.empty_like(M, np.result_type(M, X), shape=(len(M), X.shape[1]))
-        )
-    if X.shape[1] > 1 and is_tall(M.T):
+    if is_tall(M):
+        out = np.empty_like(M, np.result_type(M, X), shape=(len(M), X.shape[1]))
+        return tall_product(M, X, out)
+    if is_tall(M.T):
         return np.asarray(sum(spread(lambda i: M[:, i] @ X[i], len(X), len(M))))
     if 1 < X.shape[1] <= 3 and M.size > 8 * CHUNK and M.dtype == X.dtype:
         # For a block, BLAS first copies M, which costs as much as four products with a vector.

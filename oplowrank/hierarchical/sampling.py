@@ -65,9 +65,12 @@ def require_independent(*tests: Stack) -> None:
         raise UnfitSketch from None
 
 
+def _as_test(tree: Tree, Omega: Array) -> Stack:
+    return tree.split(Omega.astype(double(Omega.dtype), copy=False))
+
+
 def _gaussian_again(rng: np.random.Generator, tree: Tree, columns: int, dtype: DType) -> Stack:
-    Omega = gaussian(copy.deepcopy(rng), tree.n, columns, dtype)
-    return tree.split(Omega.astype(double(dtype), copy=False))
+    return _as_test(tree, gaussian(copy.deepcopy(rng), tree.n, columns, dtype))
 
 
 class Sampler:
@@ -178,8 +181,7 @@ class Sampler:
             Omega = gaussian(self.rng, tree.n, columns, dtype)
             image = self.source._apply(Omega, adjoint)
         self.scale = self.scale or float(binary_scale(image))
-        test = tree.split(Omega.astype(double(dtype), copy=False))
-        return test, Kept(again, self._stack(tree.to_tree(image)))
+        return _as_test(tree, Omega), Kept(again, self._stack(tree.to_tree(image)))
 
     def _sketch(self, supply: Supply, columns: int) -> tuple[LinearOperator, Array, float]:
         """A sketch, its entries at the size of Gaussian ones, and the factor between the two.
