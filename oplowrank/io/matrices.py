@@ -112,8 +112,9 @@ def _read(
     from oplowrank.io import containers, market, table, text
 
     def refuse(kind: str, **options: Any) -> None:
-        for option in (option for option, value in options.items() if value is not None):
-            raise ValueError(f"{option}= does not apply to {kind}")
+        for option, value in options.items():
+            if value is not None:
+                raise ValueError(f"{option}= does not apply to {kind}")
 
     stream, start = _unpacked(stream)
     suffixes = {suffix.lower() for suffix in file.suffixes[-2:]}

@@ -17,9 +17,8 @@ from oplowrank.io.text import NUMBER, quoted, to_python
 
 _SPACE = " "  # as a delimiter, any run of blanks
 _BLANK = re.compile(r'(?!""$)[\s,;|"]*')  # a lone "" is how one column shows an empty cell
-_COMMENT = re.compile(
-    r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+\s*([,;]|$)))"
-)  # but not a spreadsheet's error
+# A spreadsheet's errors, such as #N/A, #DIV/0! and ####, are no comments.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+\s*([,;]|$)))")
 _MISSING = re.compile(r"(?i)[+-]?(nan?|n/a|null|none|inf(inity)?|true|false|#.*)")
 _SAMPLE = 50  # lines that the layout is judged by
 
@@ -50,9 +49,9 @@ def read_table(
     table = _Table(lines, declared[1] if declared else _delimiter(lines, tabs, decimal))
     if header is not False:
         table.take_heading(certain=bool(header))
-    if columns is None and decimal is None:
+    if decimal is None and not {1, -2} & set(columns or ()):  # which say that there are two
         table.refuse_split_decimals()
-    return table.numbers(table.choose(columns), decimal)
+    return table.numbers(columns, decimal)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -169,36 +168,38 @@ class _Table:
                     "decimal=',' for one column with decimal commas, or decimal='.' for two columns"
                 )
 
-    def choose(self, columns: Sequence[str | int] | None) -> list[int] | None:
-        """The positions of the columns that were asked for."""
-        if columns is None:
-            return None
-        width, positions = len(self.cells(self.lines[0])), []
-        for column in columns:
-            if isinstance(column, str) and self.names.count(column) == 1:
-                positions.append(self.names.index(column))
-            elif isinstance(column, str):
-                how = "several columns" if column in self.names else "no column"
-                known = (
-                    f"its header has {', '.join(self.names)}" if self.names else "it has no header"
-                )
-                raise ValueError(f"it has {how} named {column!r}: {known}")
-            elif -width <= column < width:
-                positions.append(column % width)
-            else:
-                raise ValueError(f"it has no column {column}: there are {width}, counted from 0")
-        return positions
+    def _choose(self, columns: Sequence[str | int] | None, rows: list[list[str]]) -> list[int]:
+        """The positions of the columns that were asked for, or of all between the margins."""
+        used = [j for j in range(len(rows[0])) if any(row[j] for row in rows)]
+        named = [j for j, name in enumerate(self.names[: len(rows[0])]) if name]
+        used += named if len(named) > 1 else []  # a column with a name is no margin
+        width = max(used, default=0) + 1
+        if columns is not None:
+            return [self._position(column, width) for column in columns]
+        labels = self.labelled and 0 in used
+        return list(range(min(used, default=0) + labels, width))
 
-    def numbers(self, positions: list[int] | None, decimal: str | None) -> Array:
-        if positions is None and decimal != "," and (plain := self._plain()) is not None:
+    def _position(self, column: str | int, width: int) -> int:
+        if isinstance(column, int):
+            if not -width <= column < width:
+                raise ValueError(f"it has no column {column}: there are {width}, counted from 0")
+            return column % width
+        known = f"its header has {', '.join(self.names)}" if self.names else "it has no header"
+        if self.names.count(column) != 1:
+            how = "several columns" if column in self.names else "no column"
+            raise ValueError(f"it has {how} named {column!r}: {known}")
+        if len(self.names) < width or any(self.names[width:]):
+            raise ValueError(
+                f"{known}, but its rows have {width} column{'s' * (width != 1)}, so the name "
+                f"{column!r} is ambiguous: give its position, counted from 0"
+            )
+        return self.names.index(column)
+
+    def numbers(self, columns: Sequence[str | int] | None, decimal: str | None) -> Array:
+        if columns is None and decimal != "," and (plain := self._plain()) is not None:
             return plain
         rows = self._rows()
-        if positions is None:
-            used = [j for j in range(len(rows[0])) if any(row[j] for row in rows)]
-            named = [j for j, name in enumerate(self.names[: len(rows[0])]) if name]
-            used += named if len(named) > 1 else []  # a column with a name is no margin
-            labels = self.labelled and 0 in used
-            positions = list(range(min(used, default=0) + labels, max(used, default=0) + 1))
+        positions = self._choose(columns, rows)
         cells = [row[j] for row in rows for j in positions]
 
         def place(k: int) -> str:
@@ -216,14 +217,16 @@ class _Table:
         if len(marks) == 2:
             doubtful = "[.,]" if self.delimiter == ";" else ","
             doubtful += "|[0-9] [0-9]" * (len(positions) == 1)  # or the blanks part the columns
-            for k in (k for k, cell in enumerate(cells) if re.search(doubtful, cell)):
-                raise ValueError(
-                    f"{place(k)} holds {quoted(cells[k])}, which is ambiguous, as the mark may "
-                    "or may not stand between thousands: pass decimal=',' or decimal='.'"
-                )
+            for k, cell in enumerate(cells):
+                if re.search(doubtful, cell):
+                    raise ValueError(
+                        f"{place(k)} holds {quoted(cell)}, which is ambiguous, as the mark may "
+                        "or may not stand between thousands: pass decimal=',' or decimal='.'"
+                    )
         spelled = to_python("\n".join(cells), marks[0])
         values = np.array(list(map(complex if "j" in spelled else float, spelled.split("\n"))))
-        for k in np.flatnonzero(~np.isfinite(values)).tolist():
+        if not (finite := np.isfinite(values)).all():
+            k = int(finite.argmin())
             raise ValueError(f"{place(k)} holds {quoted(cells[k])}, beyond double precision")
         return values.reshape(len(rows), -1)
 
@@ -244,8 +247,7 @@ class _Table:
     def _rows(self) -> list[list[str]]:
         """All cells, in rows of one length. Only empty cells at its end may set a row apart."""
         rows = [self.cells(line) for line in self.lines]
-        usual = Counter(map(len, rows)).most_common(1)[0][0]
-        width = max(len(row) for row in rows if len(row) == usual)
+        width = usual = Counter(map(len, rows)).most_common(1)[0][0]
         while width > 1 and not any(row[width - 1] for row in rows if len(row) == usual):
             width -= 1
         for line, row in zip(self.lines, rows, strict=True):

@@ -84,6 +84,13 @@ def test_spellings_of_one_matrix(name, read):
         ("1+2i,3\n(1.5-2e1j),-4j", {}, [[1 + 2j, 3], [1.5 - 20j, -4j]]),
         ("day,x,y\nMon,1,2\nTue,3,4", {"columns": ["y", 1]}, [[2, 1], [4, 3]]),
         ("Mon,1,2\nTue,,4", {"columns": -1}, [[2], [4]]),
+        ("a,b\n1,2,\n3,4,", {"columns": ["b", -1]}, [[2, 2], [4, 4]]),
+        ("a,b,\n1,2\n3,4", {"columns": "b"}, [[2], [4]]),
+        ("1,2,\n3,4\n5,6", {"columns": -1}, [[2], [4], [6]]),
+        ('"a" "b"\n"1" 2 3\n"2" 4 5', {"columns": "a"}, [[2], [4]]),
+        ("Time (s) x y\n1 2 3\n4 5 6", {"columns": 1}, [[2], [5]]),
+        ("x\n1,5\n2,25", {"columns": "x", "decimal": ","}, [[1.5], [2.25]]),
+        ("1,05\n2,25", {"columns": [0, 1]}, [[1, 5], [2, 25]]),
         ("1 2\n3 4", {"suffix": "mat"}, [[1, 2], [3, 4]]),
     ],
 )
@@ -157,6 +164,25 @@ def test_refusals_name_the_file_and_the_cause(content, message, read):
 def test_wrong_options(options, message, read):
     with pytest.raises((ValueError, TypeError), match=message):
         read("a,b,c\n" + PLAIN, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "message"),
+    [
+        ("Time (s) x y\n1 2 3\n4 5 6", "x", "rows have 3 columns, so the name 'x' is ambiguous"),
+        ("Time (s) x y\n1 2 3\n4 5 6", "y", "give its position"),
+        ("     a    b\n0  2.5  3.5\n1  4.5  5.5", "a", "give its position"),
+        ("x,y\n1,5,2,5\n3,25,4,75", "y", "give its position"),
+        ("x\n1,5\n2,25", "x", "pass decimal=','"),
+        ("1,05\n2,25", 0, "pass decimal=','"),
+        ("1,05\n2,25", -1, "pass decimal=','"),
+        ("1,2,\n3,4\n5,6", 2, "no column 2: there are 2"),
+        ("a,b,c\n1,2,\n4,5,", -1, r"column 3 \(c\) is empty"),
+    ],
+)
+def test_a_chosen_column_is_never_taken_for_its_neighbour(content, column, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content, columns=[column])
 
 
 def test_public_tables(data):
