@@ -18,9 +18,10 @@ from oplowrank.core.progress import shows_progress
 from oplowrank.hierarchical.compress import hss
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.solvers.cg import cg
+from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.normal import cgne, cgnr
 from oplowrank.solvers.solution import Solution
-from oplowrank.solvers.system import Method, Report, System, column_norms
+from oplowrank.solvers.system import Method, Report, System
 
 _INNER: dict[str, Callable[..., Solution] | None] = {
     "cg": cg,

@@ -45,7 +45,7 @@ def cg(
     x0 : array_like, optional
         The first guess: one vector, or one for each column.
     rtol, atol : float
-        `rtol` defaults to 1e-8, and to 1e-4 if A or the solution is in single precision.
+        `rtol` defaults to 1e-8, and to 1e-4 if A is in single precision.
     maxiter : int, optional
         The default is 10 n.
     callback : callable, optional

@@ -50,6 +50,7 @@ class ConjugateGradients(Method):
         return self.correction()
 
     def _run_one(self, group: Recurrence | BlockRecurrence, report: Report) -> None:
+        """`_run_together` without its lists and copies, which a small system would feel."""
         while not group.finished:
             P = group.direction(group.W if self.M is None else self._precondition(group.W))
             self._advance(group, P, self.A._apply(P))

@@ -13,7 +13,7 @@ from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import require_memory
 from oplowrank.core.parallel import CHUNK, spread
 from oplowrank.sketches._supply import Supply, deviation
-from oplowrank.solvers.system import column_norms
+from oplowrank.solvers.columns import column_norms
 
 _PANEL = 2**23  # entries of T that are held at once
 _DISTORTION = 10  # the most by which a sketch may shrink a typical vector
@@ -126,12 +126,14 @@ def embed(
     """An embedding that has been checked, and its name in a sentence."""
     (m, n), supply = T.shape, Supply(sketch, T.dtype, rng)
     if supply.instance is not None:
-        if supply.instance.shape[0] != m:
-            raise ValueError(f"the sketch has shape {sketch.shape}, but needs {m} rows")
-        size = sketch.shape[1] if size is None else size
+        if (shape := np.shape(sketch))[0] != m:
+            raise ValueError(f"the sketch has shape {shape}, but needs {m} rows")
+        size = shape[1] if size is None else size
     size = default_size(m, n) if size is None else size
     if size < n:
-        raise ValueError(f"the sketch needs at least {n} columns, as many as A has, not {size}")
+        raise ValueError(
+            f"the sketch needs at least {n} columns, the lesser dimension of A, not {size}"
+        )
     if size >= m:
         return Embedding(T, B, None, rcond), "the QR factorization of all of A"
 

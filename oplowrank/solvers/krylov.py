@@ -11,7 +11,9 @@ import scipy.sparse.linalg as spla
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, double, frobenius
-from oplowrank.solvers.system import Method, Report, column_norms
+from oplowrank.solvers.columns import column_norms
+from oplowrank.solvers.recurrence import OVERFLOW
+from oplowrank.solvers.system import Method, Report
 
 _FIRST_RESTART, _LAST_RESTART = 50, 800
 _BASIS = 2**27  # entries that the Krylov basis may grow to
@@ -44,7 +46,7 @@ class _Stacked:
     def _product(self, x: Array) -> Array:
         Y = self.B._apply(self._block(x).astype(self.R.dtype, copy=False))
         if not np.isfinite(Y).all():
-            raise ValueError("the products of A or M overflow: scale them down")
+            raise ValueError(OVERFLOW)
         self.scale = self.scale or float(binary_scale(Y))
         return self._vector(Y) / self.scale
 

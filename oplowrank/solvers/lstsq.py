@@ -18,10 +18,10 @@ from oplowrank.core.norms import norm, norm_from_below
 from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
 from oplowrank.lowrank.factorizations import lu
+from oplowrank.solvers.columns import as_columns, column_norms, rescaled
 from oplowrank.solvers.embedding import default_size, embed, needed_bytes
 from oplowrank.solvers.refinement import Fit, Refinement
 from oplowrank.solvers.solution import Solution
-from oplowrank.solvers.system import as_columns, column_norms, exponent, rescaled
 
 _METHODS = ("auto", "sketch_and_precondition", "sketch_and_solve", "lu", "lsqr")
 _MANY = 2000  # columns, beyond which factoring a sketch is slow enough to try LSQR first
@@ -116,7 +116,7 @@ def lstsq(
     history = fit.history / np.where(job.sizes > 0, job.sizes, 1)
     history = history.reshape(len(history), *rhs.shape[1:])
     solution = Solution(
-        x=rescaled(fit.X, exponent(scale)).reshape(n, *rhs.shape[1:]),
+        x=rescaled(fit.X, scale).reshape(n, *rhs.shape[1:]),
         converged=job.fault is None,
         iterations=len(history) - 1,
         residual=history[-1].copy(),

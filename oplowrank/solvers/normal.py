@@ -10,9 +10,10 @@ from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, binary_scale, eps, frobenius
 from oplowrank.core.progress import shows_progress
+from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.recurrence import Coefficients
 from oplowrank.solvers.solution import Solution
-from oplowrank.solvers.system import PATIENCE, Method, Report, System, column_norms
+from oplowrank.solvers.system import PATIENCE, Method, Report, System
 
 
 class NormalEquations(Method):
@@ -96,7 +97,7 @@ def cgnr(
 
     An iteration takes a product with A and one with Aᴴ. Their number depends on the singular
     values of A alone, and grows as the condition number, where that of `cg` grows as its root.
-    The arguments and the result are those of `cg`, and the residual is that of A x = b.
+    The result and the arguments are `cg`'s, less `callback`, and the residual is that of A x = b.
     `M` is any approximation of the inverse that has an adjoint, and `.condition` is that of A M.
 
     Examples

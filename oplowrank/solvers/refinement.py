@@ -14,8 +14,9 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, DType, binary_scale, ct, double, eps
 from oplowrank.core.progress import show_status
 from oplowrank.solvers.cg_iteration import ConjugateGradients
+from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.embedding import Embedding
-from oplowrank.solvers.system import PATIENCE, column_norms
+from oplowrank.solvers.system import PATIENCE
 
 _STEPS = 200  # of CG in a round
 _NOISE = 2  # over eps: a backward error that the rounding of the residual can feign

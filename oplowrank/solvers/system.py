@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from oplowrank.core.adapters import aslinearoperator, counted
 from oplowrank.core.base import require_square
-from oplowrank.core.dense import Array, binary_scale, double, eps, frobenius
+from oplowrank.core.dense import Array, binary_scale, double, eps
 from oplowrank.core.errors import ConvergenceError
 from oplowrank.core.progress import follows, show_status
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
+from oplowrank.solvers.columns import as_columns, column_norms, rescaled
 from oplowrank.solvers.solution import Solution
 
 PATIENCE = 3  # rounds in a row that may fail to improve the true residual
@@ -48,33 +49,6 @@ class Method:
     def fault(self) -> str | None:
         """Why the iteration failed, if it knows better than the residuals tell."""
         return None
-
-
-def as_columns(x: Array, n: int, name: str) -> Array:
-    if x.ndim not in (1, 2) or len(x) != n:
-        raise ValueError(f"{name} must have shape ({n},) or ({n}, k) to match A, not {x.shape}")
-    return x if x.ndim == 2 else x[:, None]
-
-
-def column_norms(X: Array) -> Array:
-    return np.array([frobenius(x) for x in X.T], float)
-
-
-def rescaled(X: Array, exponents: Array) -> Array:
-    """The solution X 2^exponents, if floating point can hold it."""
-    real = np.finfo(X.dtype)
-    parts = np.ascontiguousarray(X).view(real.dtype)
-    with np.errstate(over="ignore"):
-        x: Array = np.ldexp(parts, exponents.repeat(1 + (X.dtype.kind == "c"))).view(X.dtype)
-    vanished = (np.abs(x).max(axis=0, initial=0) < real.tiny) & X.any(axis=0)
-    if not np.isfinite(x).all() or vanished.any():
-        raise ValueError(f"the solution is outside the range of {x.dtype}: rescale A or b")
-    return x
-
-
-def exponent(scale: Array) -> Array:
-    """Of a power of two."""
-    return np.subtract(np.frexp(scale)[1], 1)
 
 
 class System:
@@ -214,7 +188,7 @@ class System:
 
     def solution(self, method: Method, *, strict: bool, words: str | None = None) -> Solution:
         """The result. If it has not converged, and `strict`, it is raised instead."""
-        x = rescaled(self.X, exponent(self.scale)).reshape(self.shape)
+        x = rescaled(self.X, self.scale).reshape(self.shape)
         fault = None if self.converged or not strict else self._explain(method)  # it may multiply
         history = self.history().reshape(self.iterations + 1, *self.shape[1:])
         solution = Solution(

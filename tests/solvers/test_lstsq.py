@@ -170,6 +170,7 @@ def test_what_cannot_be_delivered_raises(rng):
         ({"sketch_size": 2}, "at least 3 columns"),
         ({"sketch": "none"}, "no sketch"),
         ({"sketch": np.ones((39, 5))}, "needs 40 rows"),
+        ({"sketch": [[1, 2]] * 40}, "at least 3 columns"),
         ({"rcond": -1}, "rcond"),
         ({"A": np.ones((40, 50)), "method": "sketch_and_solve"}, "tall"),
     ],
