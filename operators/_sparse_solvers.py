@@ -11,7 +11,6 @@ import oplowrank as olr
 from operators._common import Array, by_panels
 
 _EPS = float(np.finfo(np.float64).eps)
-_MAX_CONDITION = 0.02 / _EPS  # a singular matrix, once assembled and factored, stays above this
 _NOT_DEFINITE = (
     'solver="amg" needs a positive definite matrix, and this one is not: use solver="lu"'
 )
@@ -48,7 +47,7 @@ class LU:
     def __init__(self, M: Any, hermitian: bool) -> None:
         with _nullspace_recommended():
             self.inverse = olr.preconditioners.direct(olr.aslinearoperator(M, hermitian=hermitian))
-        if not self.inverse.condition < _MAX_CONDITION:
+        if self.inverse._singular:
             raise olr.SingularError(_SINGULAR)
 
     def solve(self, B: Array, adjoint: bool) -> Array:

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 import oplowrank as olr
-from operators._common import Array, as_numbers
+from operators._common import Array, as_numbers, by_panels
 from operators._toeplitz import Circulant, Toeplitz
 
 _EPS = float(np.finfo(float).eps)
@@ -146,14 +146,13 @@ class ToeplitzInverse(olr.LinearOperator):
     def _product(self, B: Array, adjoint: bool) -> Array:
         if not np.isfinite(B).all():
             raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
-        X, width = np.empty_like(B), max(1, _PANEL // len(B))
-        for start in range(0, B.shape[1], width):
-            panel = B[:, start : start + width].astype(self._T.dtype)
-            scales = _binary_scale(panel, axis=0)
-            X[:, start : start + width] = self._solve(panel / scales, adjoint) * (
-                scales / self._scale
-            )
-        return X
+
+        def panel(columns: Array) -> Array:
+            columns = columns.astype(self._T.dtype)
+            scales = _binary_scale(columns, axis=0)
+            return np.asarray(self._solve(columns / scales, adjoint) * (scales / self._scale))
+
+        return by_panels(panel, B, len(B), max(1, _PANEL // len(B)), threaded=False)
 
     def _matmat(self, X: Array) -> Array:
         return self._product(X, adjoint=False)

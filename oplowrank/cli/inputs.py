@@ -1,11 +1,7 @@
 """From the names on the command line to operators and arrays."""
 
-import importlib.util
-import inspect
 import os
 import re
-import sys
-import traceback
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -15,14 +11,13 @@ import scipy.sparse as sp
 
 import operators as ops
 import oplowrank as olr
+from oplowrank.cli import script
 from oplowrank.core.base import require_square
 from oplowrank.core.dense import Array, frobenius, gaussian
 from oplowrank.core.memory import require_memory
 from oplowrank.lowrank.results import Eigen
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.preconditioners._nystrom import Nystrom
-
-_MODULE = "oplowrank_input"  # the user's file runs under this name, which shadows no other
 
 
 def split(given: str) -> tuple[str, str | None]:
@@ -37,7 +32,7 @@ def read(given: str, options: Namespace) -> Any:
     """The matrix in a file, or the object in a Python file."""
     path, name = split(given)
     if path.endswith(".py"):
-        return _from_python(path, name)
+        return script.load(path, name)
     choice: dict[str, Any] = {}
     if name is not None and {".npz", ".mat"} & set(Path(path.lower()).suffixes):
         choice["name"] = name
@@ -45,62 +40,6 @@ def read(given: str, options: Namespace) -> Any:
         words = [word.strip() for word in name.split(",")]
         choice["columns"] = [int(w) if re.fullmatch("-?[0-9]+", w) else w for w in words]
     return olr.read_matrix(path, header=options.header, decimal=options.decimal, **choice)
-
-
-def _from_python(path: str, name: str | None) -> Any:
-    if name is None:
-        raise ValueError(f"say which object of {path} is meant, as in {path}:A")
-    module = _run(path)
-    if not hasattr(module, name):
-        found = [
-            key
-            for key, value in vars(module).items()
-            if hasattr(value, "shape") and not inspect.ismodule(value)
-        ]
-        raise ValueError(f"{path} defines no {name!r}" + f", but {', '.join(found)}" * bool(found))
-    thing = getattr(module, name)
-    if inspect.isclass(thing) or (callable(thing) and not hasattr(thing, "shape")):
-        try:
-            inspect.signature(thing).bind()
-        except TypeError:
-            raise ValueError(
-                f"{name} in {path} takes arguments. Name an operator, or a function without "
-                "arguments that returns one: olr.from_function makes one of a product"
-            ) from None
-        return thing()
-    return thing
-
-
-def _run(path: str) -> Any:
-    """Run a file once, with its folder on the path for imports as a script would have it."""
-    Path(path).open("rb").close()
-    file = os.path.abspath(path)
-    if getattr(sys.modules.get(_MODULE), "__file__", None) != file:
-        spec = importlib.util.spec_from_file_location(_MODULE, file)
-        assert spec is not None
-        sys.modules[_MODULE] = module = importlib.util.module_from_spec(spec)
-        sys.path.insert(0, os.path.dirname(file))
-        try:
-            exec(compile(Path(file).read_bytes(), file, "exec"), vars(module))
-        except SystemExit:
-            raise ValueError(
-                f"{path} exited while it was loaded: put what it does as a script under "
-                "if __name__ == '__main__'"
-            ) from None
-    return sys.modules[_MODULE]
-
-
-def forget_python() -> None:
-    sys.modules.pop(_MODULE, None)
-
-
-def place_in_python(error: BaseException) -> str | None:
-    """The last line of the user's file that the error passed, if any."""
-    frames = traceback.walk_tb(error.__traceback__)
-    places = [(f, line) for f, line in frames if f.f_globals.get("__name__") == _MODULE]
-    if not places:
-        return None
-    return f"{os.path.basename(places[-1][0].f_code.co_filename)}, line {places[-1][1]}"
 
 
 def array(given: str, options: Namespace) -> Array:
@@ -170,7 +109,7 @@ def _inverse(A: Any) -> Any:
     try:
         if sp.issparse(M):
             return ops.SparseInverse(A)
-        if (inverse := olr.preconditioners.direct(A)).condition < 0.02 / np.finfo(float).eps:
+        if not (inverse := olr.preconditioners.direct(A))._singular:
             return inverse
     except olr.SingularError:
         pass

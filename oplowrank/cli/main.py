@@ -10,7 +10,7 @@ from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import oplowrank as olr
-from oplowrank.cli import arguments, commands, inputs
+from oplowrank.cli import arguments, commands, script
 from oplowrank.core.memory import format_bytes
 
 _MISSED, _MISTAKE, _INTERRUPTED = 1, 2, 130
@@ -50,14 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("oplowrank: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except (Exception, SystemExit) as error:
-        if isinstance(error, SystemExit) and not inputs.place_in_python(error):
+        if isinstance(error, SystemExit) and not script.place_of(error):
             raise  # from --help or --version
         if verbose:
             traceback.print_exc()
         print(f"oplowrank: {_one_line(error)}", file=sys.stderr)
         return _MISSED if isinstance(error, olr.OplowrankError) else _MISTAKE
     finally:
-        inputs.forget_python()
+        script.forget()
     return 0
 
 
@@ -85,7 +85,7 @@ def _one_line(error: BaseException) -> str:
         ImportError,
     )
     text = str(error) or type(error).__name__
-    if place := inputs.place_in_python(error):
+    if place := script.place_of(error):
         text = f"{place}: {type(error).__name__}: {error}"
     elif isinstance(error, OSError):
         text = f"{error.filename}: {error.strerror}" if error.filename else text

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_square
-from oplowrank.core.dense import Array, ct, double, gaussian
+from oplowrank.core.dense import Array, ct, double, eps, gaussian
 from oplowrank.core.errors import SingularError
 from oplowrank.core.memory import require_memory
 from oplowrank.preconditioners._scaling import by_diagonal, by_entries, could_be_definite
@@ -125,6 +125,11 @@ class Direct(LinearOperator):
                 x = self._factors.solve(x / np.linalg.norm(x), adjoint)
             condition = float(np.linalg.norm(x)) * self._norm
         return condition if math.isfinite(condition) else math.inf
+
+    @property
+    def _singular(self) -> bool:
+        """A singular matrix, once assembled and factored, keeps a condition above this one."""
+        return self.condition >= 0.02 / eps(double(self.dtype))
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
         first, last = (self._right, self._left) if adjoint else (self._left, self._right)

@@ -100,7 +100,8 @@ def hss(
     equilibrate : bool
         Whether to bring rows and columns to one size first, if they differ over a thousandfold, so
         that the small ones are not lost under the tolerance. Without entries or a stored matrix,
-        looking takes 4 products a side, and doing it about 20 more. ``method="entries"`` skips it.
+        looking takes 4 products a side and doing it about 50 more, so if `rtol` is the only goal
+        they must also differ by over ``0.1 / rtol``. ``method="entries"`` skips it.
 
     Returns
     -------

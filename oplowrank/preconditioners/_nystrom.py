@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.adapters import counted
+from oplowrank.core.adapters import aslinearoperator, counted
 from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator, require_square
 from oplowrank.core.dense import (
@@ -32,7 +32,6 @@ from oplowrank.core.memory import fits, require_memory
 from oplowrank.core.orthogonal import orthonormalize
 from oplowrank.core.progress import show_status, shows_progress
 from oplowrank.core.validation import as_count, as_tolerance
-from oplowrank.core.views import Alias
 from oplowrank.lowrank.cores import stable_nystrom
 
 FIRST = 16  # the fewest samples that are worth a call
@@ -218,7 +217,7 @@ def nystrom(
 
 def _require_definite(sample: Sample, mu: float) -> None:
     suspect = sample.asymmetry > math.sqrt(eps(sample.A.dtype))
-    if suspect and adjoint_fault(Alias(sample.A, hermitian=True, psd=False), sample.rng):
+    if suspect and adjoint_fault(aslinearoperator(sample.A, hermitian=True), sample.rng):
         raise NotPositiveDefiniteError(
             "the operator A is not Hermitian, and preconditioners.nystrom needs it to be "
             "Hermitian positive semidefinite: use preconditioners.hss"

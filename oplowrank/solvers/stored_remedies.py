@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from oplowrank.core.dense import eps
 from oplowrank.core.errors import SingularError, ToleranceError
 from oplowrank.core.memory import fits
 from oplowrank.preconditioners import amg, direct
@@ -28,7 +27,7 @@ def inverted(outlook: Outlook, invert: Callable[[], Any], words: str) -> Remedy:
         M = invert()
     except SingularError:
         M = None
-    if M is None or getattr(M, "condition", 1) * eps(np.dtype(float)) > 0.02:
+    if M is None or getattr(M, "_singular", False):
         outlook.singular = True
     if M is not None:
         yield Offer(M, words.format(M=M), exact=True)
