@@ -30,6 +30,11 @@ def ct(X: Array) -> Array:
     return X.conj().swapaxes(-1, -2)
 
 
+def adjoint_times(A: Array, X: Array) -> Array:
+    """Aᴴ X for two stacks. It conjugates the vectors, which are usually the smaller."""
+    return np.asarray((A.swapaxes(1, 2) @ X.conj()).conj())
+
+
 def hermitian_part(X: Array) -> Array:
     half = 0.5 * X
     return np.add(half, ct(half))
@@ -70,18 +75,6 @@ def norm2(X: Array) -> float:
     scale = float(binary_scale(X))
     X = X / scale if len(X) >= X.shape[1] else ct(X) / scale
     return scale * math.sqrt(max(np.linalg.eigvalsh(ct(X) @ X)[-1], 0))
-
-
-def stack_product(A: Array, X: Array, *, adjoint: bool = False) -> Array:
-    """A @ X, or Aᴴ @ X, for two stacks, over threads if they are large."""
-    if adjoint:  # conjugate the vectors, which are usually fewer than the columns of A
-        return stack_product(A.swapaxes(1, 2), X.conj()).conj()
-    Y = np.empty((len(A), A.shape[1], X.shape[2]), np.promote_types(A.dtype, X.dtype))
-    if A.size + Y.size < 4 * CHUNK:
-        return np.matmul(A, X, out=Y)
-    # Nothing here needs to stay in cache, so the chunks can be larger and fewer.
-    spread(lambda i: np.matmul(A[i], X[i], out=Y[i]), len(A), (A[0].size + Y[0].size) // 4)
-    return Y
 
 
 def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) -> Array:

@@ -4,22 +4,23 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from contextvars import copy_context
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 CHUNK = 2**17  # array entries in one task: its temporaries then stay in cache
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 class _SerialBlas:
@@ -27,9 +28,8 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.limit = ExitStack()
         self.holders = 0
-        self.threads = 1
+        self.counts: list[int] = []  # of each library's threads, before it was held
 
     @contextmanager
     def hold(self) -> Iterator[int]:
@@ -38,28 +38,57 @@ class _SerialBlas:
             with self.lock:
                 self.holders += 1
                 if self.holders == 1:
-                    counts = [library.num_threads for library in _blas().lib_controllers]
-                    self.threads = min(counts or [os.cpu_count() or 1])
-                    self.limit.enter_context(_blas().limit(limits=1))
-            yield self.threads
+                    self.counts = [library.num_threads for library in _libraries()]
+                    for library in _libraries():
+                        library.set_num_threads(1)
+            yield min(self.counts or [os.cpu_count() or 1])
         finally:
             with self.lock:
                 self.holders -= 1
                 if not self.holders:
-                    self.limit.close()
+                    self._restore()
+
+    def _restore(self) -> None:
+        while self.counts:
+            _libraries()[len(self.counts) - 1].set_num_threads(self.counts[-1])
+            self.counts.pop()
 
     def after_fork(self) -> None:
         self.lock, self.holders = threading.Lock(), 0
-        self.limit.close()
+        self._restore()
 
 
-_serial_blas = _SerialBlas()
+class _Helpers:
+    """Threads that wait for work, because starting one costs more than many a task."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.pool = ThreadPoolExecutor(os.cpu_count(), "oplowrank")
+
+    def call(self, work: Callable[[], None], count: int) -> list[Future[None]]:
+        try:
+            return [self.pool.submit(copy_context().run, work) for _ in range(count)]
+        except RuntimeError:  # the process is ending or forking, so the caller works alone
+            return []
+
+    def before_fork(self) -> None:
+        """A child has only the thread that forked, and Python warns if there were others."""
+        self.pool.shutdown()
+
+
+_serial_blas, _helpers = _SerialBlas(), _Helpers()
+_in_task = ContextVar("in_task", default=False)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_serial_blas.after_fork)
+    os.register_at_fork(
+        before=_helpers.before_fork, after_in_parent=_helpers.reset, after_in_child=_helpers.reset
+    )
 
 
 def one_thread() -> AbstractContextManager[int]:
-    """For a short call of SciPy's BLAS, whose own threads would spin on and hinder NumPy's."""
+    """For a short call of BLAS, whose own threads would spin on after it and hinder ours."""
     return _serial_blas.hold()
 
 
@@ -67,36 +96,40 @@ def spread(task: Callable[[slice], T], count: int, size: int) -> list[T]:
     """Run `task` on chunks of a stack of `count` items, each of `size` array entries.
 
     The chunks do not depend on the number of threads, so neither does the result.
-    `task` must not call a user's operator, which would find BLAS held to one thread.
     """
     if count == 1 and size > CHUNK:  # one large matrix is what BLAS's own threads are for
         return [task(slice(0, 1))]
     step = max(1, CHUNK // max(size, 1))
-    chunks = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-    with _serial_blas.hold() as threads:
-        if min(threads, len(chunks)) <= 1:
-            return [task(chunk) for chunk in chunks]
-        return _share(task, chunks, min(threads, len(chunks)))
+    return each(task, [slice(start, min(start + step, count)) for start in range(0, count, step)])
 
 
-def _share(task: Callable[[slice], T], chunks: list[slice], threads: int) -> list[T]:
-    """Each thread, the caller's too, takes the next chunk. A future for each would cost more."""
-    waiting, results = deque(enumerate(chunks)), {}
+def each(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """`map` over threads. Each of them, the caller's too, takes the next item that is waiting.
+
+    `task` must not call a user's operator, which would find BLAS held to one thread.
+    """
+    if _in_task.get():  # the other threads have their own items
+        return list(map(task, items))
+    waiting, results = deque(enumerate(items)), {}
 
     def work() -> None:
+        _in_task.set(True)
         try:
             while True:
                 try:
-                    place, chunk = waiting.popleft()
+                    place, item = waiting.popleft()
                 except IndexError:
                     return
-                results[place] = task(chunk)
+                results[place] = task(item)
         finally:
             waiting.clear()  # so that an exception stops the others
 
-    with ThreadPoolExecutor(threads - 1) as pool:  # no pool is kept, so a fork inherits none
-        others = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
-        work()
-        for other in others:
-            other.result()
-    return [results[place] for place in range(len(chunks))]
+    with _serial_blas.hold() as threads:
+        others = _helpers.call(work, min(threads, len(items)) - 1)
+        try:
+            copy_context().run(work)
+        finally:  # a helper that has not begun may be busy elsewhere, and is not waited for
+            faults = [other.exception() for other in others if not other.cancel()]
+    for fault in filter(None, faults):
+        raise fault
+    return [results[place] for place in range(len(items))]

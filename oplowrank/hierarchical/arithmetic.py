@@ -7,8 +7,9 @@ import numpy as np
 
 from oplowrank.core.dense import Array, DType, ct, double, eps, frobenius, hermitian_part
 from oplowrank.core.memory import require_memory
+from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.form import Form, Level
-from oplowrank.hierarchical.stacks import Stack, batched, blockwise
+from oplowrank.hierarchical.stacks import Stack
 from oplowrank.hierarchical.tree import Tree
 from oplowrank.hierarchical.truncation import orthonormalize, truncate
 

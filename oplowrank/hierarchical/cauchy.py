@@ -14,10 +14,11 @@ import numpy as np
 
 from oplowrank.core.dense import Array
 from oplowrank.core.memory import require_memory
+from oplowrank.hierarchical.batches import blockwise
 from oplowrank.hierarchical.factor import Factor
 from oplowrank.hierarchical.form import Form, Level
 from oplowrank.hierarchical.skeletons import Skeleton, interpolate
-from oplowrank.hierarchical.stacks import Stack, blockwise
+from oplowrank.hierarchical.stacks import Stack
 from oplowrank.hierarchical.tree import Tree
 from oplowrank.hierarchical.ulv import ulv
 

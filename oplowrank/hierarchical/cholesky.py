@@ -11,18 +11,20 @@ A triangular L would be cheaper to find, but slower to solve with: NumPy has no 
 substitution, and an explicit inverse loses a factor sqrt(cond H) in the backward error.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, ct, eps, hermitian_part
+from oplowrank.core.dense import Array, DType, adjoint_times, ct, eps, hermitian_part
 from oplowrank.core.errors import NotPositiveDefiniteError
+from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.factor import Factor, SlogdetResult
 from oplowrank.hierarchical.form import Form, between, merge, nest
-from oplowrank.hierarchical.stacks import Stack, adjoint_times, batched, blockwise
+from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.sweeps import Move, Sweep
 from oplowrank.hierarchical.tree import Tree
 
 _NOT_DEFINITE = "the HSS matrix is not positive definite to working precision"
@@ -57,13 +59,31 @@ def _divide_adjoint(C: Array, L: Array, u: Array, z: Array) -> tuple[Array, Arra
     return u, (z - C @ u) / L
 
 
-def _up(triangle: Triangle, Q: Array, C: Array, L: Array, x: Array) -> tuple[Array, Array]:
-    y, k = adjoint_times(Q, x), C.shape[2]
-    return triangle(C, L, y[:, :k], y[:, k:])
+def _upward(steps: Sequence[Step], triangle: Triangle) -> Iterator[Move]:
+    """From x0 to the eliminated rows z of every level. The kept rows go to the parents."""
+
+    def rotate(Q: Array, C: Array, L: Array, x: Array) -> tuple[Array, Array]:
+        y, k = adjoint_times(Q, x), C.shape[2]
+        return triangle(C, L, y[:, :k], y[:, k:])
+
+    for j, (Q, C, L) in enumerate(steps):
+        yield Move(rotate, [Q, C, L], {f"x{j}": Q.rows}, {f"x{j + 1}": C.cols, f"z{j}": C.rows})
 
 
-def _down(triangle: Triangle, Q: Array, C: Array, L: Array, u: Array, z: Array) -> Array:
-    return np.asarray(Q @ np.concatenate(triangle(C, L, u, z), axis=1))
+def _downward(steps: Sequence[Step], triangle: Triangle) -> Iterator[Move]:
+    """From the z of every level to y."""
+
+    def rotate(Q: Array, C: Array, L: Array, u: Array, z: Array) -> list[Array]:
+        return [Q @ np.concatenate(triangle(C, L, u, z), axis=1)]
+
+    for j, (Q, C, L) in reversed(list(enumerate(steps))):
+        reads = {f"x{j + 1}": C.cols, f"z{j}": C.rows}
+        yield Move(rotate, [Q, C, L], reads, {f"x{j}" if j else "y": Q.rows})
+
+
+def _solve(steps: Sequence[Step]) -> Iterator[Move]:
+    yield from _upward(steps, _divide)
+    yield from _downward(steps, _divide_adjoint)
 
 
 def cholesky(tree: Tree, form: Form, dtype: DType) -> "CholeskyInverse":
@@ -110,27 +130,18 @@ class SquareRoot(LinearOperator):
         super().__init__(steps[0].Q.data.dtype, (tree.n, tree.n))
         self._tree, self._steps = tree, tuple(steps)
 
-    def _upward(self, X: Array, triangle: Triangle) -> Array:
-        x, finished = self._tree.split(X), []
-        for step in self._steps:
-            u, z = batched(partial(_up, triangle), *step, x, light=True)
-            finished.append(z.tall())
-            x = u.to_parents()
-        return np.concatenate(finished)
-
-    def _downward(self, X: Array, triangle: Triangle) -> Array:
-        y, end = Stack.cut(X[:0], np.zeros(1, int)), len(X)
-        for step in self._steps[::-1]:
-            start = end - step.C.rows.sum()
-            u, z = y.to_children(step.C.cols), Stack.cut(X[start:end], step.C.rows)
-            y, end = blockwise(partial(_down, triangle), *step, u, z, light=True), start
-        return self._tree.join(y)
+    @cached_property
+    def _sweeps(self) -> tuple[Sweep, Sweep]:
+        return Sweep(_downward, self._steps, _times), Sweep(_upward, self._steps, _times_adjoint)
 
     def _matmat(self, X: Array) -> Array:
-        return self._downward(X, _times)
+        pieces = np.split(X, np.cumsum([step.C.rows.sum() for step in self._steps[:-1]], dtype=int))
+        y = self._sweeps[0](**{f"z{j}": z for j, z in enumerate(pieces)})["y"]
+        return self._tree.to_caller(y)
 
     def _rmatmat(self, X: Array) -> Array:
-        return self._upward(X, _times_adjoint)
+        found = self._sweeps[1](x0=self._tree.to_tree(X))
+        return np.concatenate([found[f"z{j}"] for j in range(len(self._steps))])
 
 
 class CholeskyInverse(Factor):
@@ -144,8 +155,13 @@ class CholeskyInverse(Factor):
     def nbytes(self) -> int:
         return sum(stack.data.nbytes for step in self._W._steps for stack in step)
 
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(_solve, self._W._steps)
+
     def _matmat(self, X: Array) -> Array:
-        return self._W._downward(self._W._upward(X, _divide), _divide_adjoint)
+        tree = self._W._tree
+        return tree.to_caller(self._sweep(x0=tree.to_tree(X))["y"])
 
     def slogdet(self) -> SlogdetResult:
         return SlogdetResult(self.dtype.type(1), np.float64(self._logdet))

@@ -1,12 +1,15 @@
 """The blocks that an HSS matrix keeps on its tree, and its product with vectors."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import Array, DType, ct
-from oplowrank.hierarchical.stacks import Stack, adjoint_times, blockwise
+from oplowrank.core.dense import Array, DType, adjoint_times, ct
+from oplowrank.hierarchical.batches import blockwise
+from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.sweeps import Move
 
 
 class Level(NamedTuple):
@@ -67,28 +70,34 @@ class Form(NamedTuple):
         data[self.D.diagonal_places()] += mu
         return Form(self.D.holding(data), self.levels)
 
-    def times(self, X: Stack, adjoint: bool) -> Stack:
-        """The product of the matrix, or of its adjoint, with a block that is cut into leaves."""
+    def product(self, adjoint: bool) -> Iterator[Move]:
+        """From x0 to y, its product with the matrix or with the adjoint."""
         levels = [level.adjoint() for level in self.levels] if adjoint else self.levels
         bases = [pair[adjoint] for pair in self.bases()]
 
-        # Upward: what each node sends, in its own basis, beside what its sibling sends.
-        sent = [X]
-        for level in levels:
-            sent.append(blockwise(adjoint_times, level.V, sent[-1], light=True).to_parents())
+        # Upward: what each node sends, in its own basis. The root sends nothing.
+        for j, V in enumerate(pair[not adjoint] for pair in self.bases()):
+            yield Move(_send, [V], {f"x{j}": V.rows}, {f"x{j + 1}": V.cols})
 
-        # Downward: the children of a node receive from it and from each other.
-        def receive(U: Array, y: Array, B12: Array, B21: Array, x: Array) -> Array:
-            return np.asarray(U @ y + exchange(B12, B21, x))
+        # Downward: in place of what they sent, what children get from their parent and each other.
+        for j, U in reversed(list(enumerate(bases))):
+            reads = {f"x{j + 1}": U.cols, f"x{j}": U.rows}
+            if j:
+                yield Move(_receive, [U, *levels[j - 1][2:]], reads, {f"x{j}": U.rows})
+            else:
+                yield Move(partial(_finish, adjoint), [U, self.D], reads, {"y": U.rows})
 
-        def finish(U: Array, y: Array, D: Array, x: Array) -> Array:
-            return np.asarray(U @ y + (adjoint_times(D, x) if adjoint else D @ x))
 
-        y = Stack.cut(X.tall()[:0], np.zeros(1, int))
-        for level in reversed(levels):
-            y = blockwise(receive, bases.pop(), y, level.B12, level.B21, sent.pop(), light=True)
-            y = y.to_children(level.U.cols)
-        return blockwise(finish, bases.pop(), y, self.D, X, light=True)
+def _send(V: Array, x: Array) -> list[Array]:
+    return [adjoint_times(V, x)]
+
+
+def _receive(U: Array, B12: Array, B21: Array, y: Array, x: Array) -> list[Array]:
+    return [U @ y + exchange(B12, B21, x)]
+
+
+def _finish(adjoint: bool, U: Array, D: Array, y: Array, x: Array) -> list[Array]:
+    return [U @ y + (adjoint_times(D, x) if adjoint else D @ x)]
 
 
 def nest(R: Stack, U: Stack) -> Stack:

@@ -21,11 +21,12 @@ import numpy as np
 
 from oplowrank.core.dense import Array, ct, hermitian_part
 from oplowrank.core.progress import show_status
+from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.form import Form, Level
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import RankRule, oversampling, share
 from oplowrank.hierarchical.sampling import Batch, Sample, Sampler, require_independent
-from oplowrank.hierarchical.stacks import Stack, batched, blockwise
+from oplowrank.hierarchical.stacks import Stack
 
 logger = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from oplowrank.hierarchical.factor import Factor, require_regular
 from oplowrank.hierarchical.form import Form
 from oplowrank.hierarchical.ranks import Goal
 from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.sweeps import Sweep
 from oplowrank.hierarchical.terms import Term, as_term, factors_term
 from oplowrank.hierarchical.tree import Tree
 from oplowrank.hierarchical.truncation import orthonormalize, truncate
@@ -78,8 +80,13 @@ class HSS(LinearOperator):
 
     # Products and entries
 
+    @cached_property
+    def _sweeps(self) -> list[Sweep]:
+        return [Sweep(self._form.product, adjoint) for adjoint in (False, True)]
+
     def _product(self, X: Array, adjoint: bool) -> Array:
-        Y = self._tree.join(self._form.times(self._tree.split(X), adjoint != self._flipped))
+        sweep = self._sweeps[adjoint != self._flipped]
+        Y = self._tree.to_caller(sweep(x0=self._tree.to_tree(X))["y"])
         if self._scale != 1:
             Y *= self._scale.conjugate() if adjoint else self._scale
         if self._mu:

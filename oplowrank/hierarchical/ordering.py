@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from oplowrank.core.dense import Array, binary_scale
 from oplowrank.core.validation import as_finite
-from oplowrank.hierarchical.stacks import Stack, batched
+from oplowrank.hierarchical.batches import batched
+from oplowrank.hierarchical.stacks import Stack
 from oplowrank.hierarchical.tree import Tree
 
 _BANDS = (0, 0.05, 0.15, 0.35)  # shares of a node's points on either side of a cut, and two more

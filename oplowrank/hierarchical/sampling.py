@@ -15,8 +15,9 @@ from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits, format_bytes, require_memory
 from oplowrank.core.parallel import spread
 from oplowrank.core.views import Counted
+from oplowrank.hierarchical.batches import batched
 from oplowrank.hierarchical.ranks import oversampling
-from oplowrank.hierarchical.stacks import Stack, batched
+from oplowrank.hierarchical.stacks import Stack
 from oplowrank.hierarchical.tree import Tree
 from oplowrank.sketches._sparse import Permutation
 from oplowrank.sketches._supply import Supply

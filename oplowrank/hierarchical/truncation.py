@@ -12,9 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from oplowrank.core.dense import Array, ct
+from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.form import Level, between, nest
 from oplowrank.hierarchical.ranks import last_above, share
-from oplowrank.hierarchical.stacks import Stack, batched, blockwise
+from oplowrank.hierarchical.stacks import Stack
 
 # Given a height and the bases U of each side, it returns for each the new Q and R, with U ≈ Q R.
 Choice = Callable[[int, list[Stack]], list[list[Stack]]]

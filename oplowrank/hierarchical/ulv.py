@@ -12,16 +12,19 @@ blocks S, R and V̂, in which siblings merge. Only unitary transformations touch
 pivoting is needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from oplowrank.core.dense import Array, DType, ct, double
+from oplowrank.core.dense import Array, DType, adjoint_times, ct, double
+from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.factor import Factor, SlogdetResult, singular
 from oplowrank.hierarchical.form import Form, exchange, merge, nest
-from oplowrank.hierarchical.stacks import Stack, adjoint_times, batched, blockwise
+from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.sweeps import Move, Sweep
 from oplowrank.hierarchical.tree import Tree
 
 
@@ -107,35 +110,61 @@ def _substitute(T: Array, B: Array, *, lower: bool) -> Array:
     return X
 
 
-def _reduce(Q: Array, L: Array, C: Array, Z: Array, b: Array, s: Array) -> tuple[Array, ...]:
-    """The right-hand side of the kept rows, what the node sends so far, and its unknowns z."""
-    b, k = adjoint_times(Q, b), C.shape[1]
-    z = _substitute(L, b[:, k:], lower=True)
-    return b[:, :k] - C @ z, s + adjoint_times(Z, z), z
+def _solve(steps: Sequence[Step], links: Sequence[Link]) -> Iterator[Move]:
+    """From b0 to the solution y. A level has right-hand sides b, sends s, and solves for z."""
+
+    def reduce(Q: Array, L: Array, C: Array, Z: Array, b: Array) -> list[Array]:
+        b, k = adjoint_times(Q, b), C.shape[1]
+        z = _substitute(L, b[:, k:], lower=True)
+        return [b[:, :k] - C @ z, adjoint_times(Z, z), z]
+
+    def send(Q: Array, L: Array, C: Array, Z: Array, *rest: Array) -> list[Array]:
+        """Above the leaves, a node first takes in what its children send."""
+        B12, B21, V, b, below = rest
+        b, s, z = reduce(Q, L, C, Z, b - exchange(B12, B21, below))
+        return [b, s + adjoint_times(V, below), z]
+
+    def expand(P: Array, x: Array, z: Array) -> list[Array]:
+        return [P @ np.concatenate([x, z], axis=1)]
+
+    for j, (Q, L, C, Z, _) in enumerate(steps):
+        writes = {f"b{j + 1}": C.rows, f"s{j + 1}": Z.cols, f"z{j}": L.rows}
+        if j:
+            reads = {f"b{j}": Q.rows, f"s{j}": links[j - 1].V.rows}
+            yield Move(send, [Q, L, C, Z, *links[j - 1]], reads, writes)
+        else:
+            yield Move(reduce, [Q, L, C, Z], {"b0": Q.rows}, writes)
+    for j, (_, L, C, _, P) in reversed(list(enumerate(steps))):  # the unknowns replace b
+        reads = {f"b{j + 1}": C.rows, f"z{j}": L.rows}
+        yield Move(expand, [P], reads, {f"b{j}" if j else "y": P.rows})
 
 
-def _reduce_adjoint(Q: Array, L: Array, C: Array, Z: Array, b: Array, s: Array, z: Array) -> Array:
-    z = z + Z @ s - adjoint_times(C, b)
-    z = _substitute(L.swapaxes(1, 2), z.conj(), lower=False).conj()
-    return np.asarray(Q @ np.concatenate([b, z], axis=1))
+def _solve_adjoint(steps: Sequence[Step], links: Sequence[Link]) -> Iterator[Move]:
+    """The adjoint of each move of `_solve`, in the opposite order."""
 
+    def expand(P: Array, k: int, x: Array) -> list[Array]:
+        x = adjoint_times(P, x)
+        return [x[:, :k], x[:, k:]]
 
-def _send(B12: Array, B21: Array, V: Array, b: Array, s: Array) -> tuple[Array, Array]:
-    """The b and s of the parents, from those of their children."""
-    return b - exchange(B12, B21, s), adjoint_times(V, s)
+    def reduce(Q: Array, L: Array, C: Array, Z: Array, b: Array, s: Array, z: Array) -> list[Array]:
+        z = z + Z @ s - adjoint_times(C, b)
+        z = _substitute(L.swapaxes(1, 2), z.conj(), lower=False).conj()
+        return [Q @ np.concatenate([b, z], axis=1)]
 
+    def send(Q: Array, L: Array, C: Array, Z: Array, *rest: Array) -> list[Array]:
+        B12, B21, V, b, s, z = rest
+        [b] = reduce(Q, L, C, Z, b, s, z)
+        return [b, V @ s - exchange(B21, B12, b)]
 
-def _send_adjoint(B12: Array, B21: Array, V: Array, b: Array, s: Array) -> Array:
-    return np.asarray(V @ s - exchange(B21, B12, b))
-
-
-def _expand(P: Array, x: Array, z: Array) -> Array:
-    return np.asarray(P @ np.concatenate([x, z], axis=1))
-
-
-def _expand_adjoint(P: Array, x: Array, k: int) -> tuple[Array, Array]:
-    x = adjoint_times(P, x)
-    return x[:, :k], x[:, k:]
+    for j, (_, L, C, _, P) in enumerate(steps):
+        yield Move(expand, [P, C.rows], {f"b{j}": P.rows}, {f"b{j + 1}": C.rows, f"z{j}": L.rows})
+    for j, (Q, L, C, Z, _) in reversed(list(enumerate(steps))):
+        reads = {f"b{j + 1}": C.rows, f"s{j + 1}": Z.cols, f"z{j}": L.rows}
+        if j:
+            writes = {f"b{j}": Q.rows, f"s{j}": links[j - 1].V.rows}
+            yield Move(send, [Q, L, C, Z, *links[j - 1]], reads, writes)
+        else:
+            yield Move(reduce, [Q, L, C, Z], reads, {"y": Q.rows})
 
 
 class ULVInverse(Factor):
@@ -152,34 +181,15 @@ class ULVInverse(Factor):
     def nbytes(self) -> int:
         return sum(stack.data.nbytes for part in self._steps + self._links for stack in part)
 
-    def _matmat(self, X: Array) -> Array:
-        b, ranks = self._tree.split(X), self._steps[0].Z.cols
-        s, solved = Stack.cut(np.zeros((ranks.sum(), X.shape[1]), X.dtype), ranks), []
-        for step, link in zip(self._steps, (*self._links, None), strict=True):
-            b, s, z = batched(_reduce, *step[:4], b, s, light=True)
-            solved.append(z)
-            if link:
-                b, s = batched(_send, *link, b.to_parents(), s.to_parents(), light=True)
+    @cached_property
+    def _sweeps(self) -> list[Sweep]:
+        return [Sweep(moves, self._steps, self._links) for moves in (_solve, _solve_adjoint)]
 
-        x = b  # which is empty, since the root keeps nothing
-        for step, z in zip(self._steps[::-1], solved[::-1], strict=True):
-            x = blockwise(_expand, step.P, x.to_children(step.C.rows), z, light=True)
-        return self._tree.join(x)
+    def _matmat(self, X: Array) -> Array:
+        return self._tree.to_caller(self._sweeps[0](b0=self._tree.to_tree(X))["y"])
 
     def _rmatmat(self, X: Array) -> Array:
-        x, solved = self._tree.split(X), []
-        for step in self._steps:
-            x, z = batched(_expand_adjoint, step.P, x, step.C.rows, light=True)
-            solved.append(z)
-            x = x.to_parents()
-
-        b = s = x  # which is empty
-        for step, link in zip(self._steps[::-1], (None, *self._links[::-1]), strict=True):
-            if link:
-                s = blockwise(_send_adjoint, *link, b, s, light=True).to_children(step.Z.cols)
-                b = b.to_children(step.C.rows)
-            b = blockwise(_reduce_adjoint, *step[:4], b, s, solved.pop(), light=True)
-        return self._tree.join(b)
+        return self._tree.to_caller(self._sweeps[1](b0=self._tree.to_tree(X))["y"])
 
     def slogdet(self) -> SlogdetResult:
         def phase(Q: Array, P: Array) -> Array:

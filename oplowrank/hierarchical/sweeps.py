@@ -1,0 +1,132 @@
+"""Products and solves, as lists of moves up and down the tree.
+
+A move reads its matrices only once, so finding the batches would cost as much as the arithmetic,
+and so would waking a thread for it. The batches are therefore found once and kept, and threads
+take whole subtrees through all the moves of the lower levels.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oplowrank.core.dense import Array
+from oplowrank.core.parallel import CHUNK, each
+from oplowrank.hierarchical.stacks import Stack, groups
+
+_SHARED = 4 * CHUNK  # the entries that make a move worth sharing between threads
+_IN_PLACE = CHUNK // 16  # and that make a matrix cheaper to take by itself than to copy
+
+
+class Move(NamedTuple):
+    """writes = function(*blocks, *reads), on all nodes of a level, as in `batched`.
+
+    What is read and written are tall blocks of vectors, each given by its name and by the rows
+    that each node has of it. Siblings are neighbours, so their parent finds its rows in place.
+    """
+
+    function: Callable[..., Sequence[Array]]
+    blocks: Sequence[Stack | Array]
+    reads: dict[str, Array]
+    writes: dict[str, Array]
+
+
+class _Batch:
+    """A move, for some nodes of one shape."""
+
+    def __init__(self, move: Move, nodes: Array) -> None:
+        self.function, self.count = move.function, len(nodes)
+        self.blocks = [
+            X.locate(nodes) if isinstance(X, Stack) else (X, nodes[0]) for X in move.blocks
+        ]
+        self.reads, self.writes = (
+            [(name, _places(rows, nodes), int(rows[nodes[0]])) for name, rows in vectors.items()]
+            for vectors in (move.reads, move.writes)
+        )
+
+    def run(self, vectors: dict[str, Array], width: int) -> None:
+        results = self.function(
+            *[array[index] for array, index in self.blocks],
+            *[vectors[name][i].reshape(self.count, rows, width) for name, i, rows in self.reads],
+        )
+        for (name, i, rows), result in zip(self.writes, results, strict=True):
+            vectors[name][i] = result.reshape(self.count * rows, width)
+
+
+def _places(rows: Array, nodes: Array) -> Array | slice:
+    """The rows of a tall block that belong to these nodes."""
+    own, starts = rows[nodes[0]], (rows.cumsum() - rows)[nodes]
+    if nodes[-1] - nodes[0] == len(nodes) - 1:
+        return slice(int(starts[0]), int(starts[-1] + own))
+    return np.ravel(starts[:, None] + np.arange(own))
+
+
+def _batches(move: Move, subtrees: int) -> list[list[_Batch]]:
+    """For each subtree, its batches."""
+    cuts = [*move.reads.values(), *move.writes.values()]
+    subtree = np.arange(subtrees).repeat(len(cuts[0]) // subtrees)
+    found: list[list[_Batch]] = [[] for _ in range(subtrees)]
+    for nodes in groups([*move.blocks, *cuts, subtree]):
+        size = sum(X.matrix(nodes[0]).size for X in move.blocks if isinstance(X, Stack))
+        gaps = 1 + np.flatnonzero((np.diff(nodes) > 1) & (size >= _IN_PLACE))
+        found[subtree[nodes[0]]] += [_Batch(move, run) for run in np.split(nodes, gaps)]
+    return found
+
+
+class Sweep:
+    """The moves that `recipe` gives, ready to be run any number of times."""
+
+    def __init__(self, recipe: Callable[..., Iterable[Move]], *arguments: Any) -> None:
+        self._recipe = (recipe, *arguments)
+        self._moves = list(recipe(*arguments))
+        self._heights = {
+            name: int(rows.sum())
+            for move in self._moves
+            for name, rows in (move.reads | move.writes).items()
+        }
+        self._stored = np.array([sum(X.size for X in move.blocks) for move in self._moves])
+        self._rows = np.array(
+            [sum(rows.sum() for rows in move.reads.values()) for move in self._moves]
+        )
+        self._nodes = np.array([len(move.blocks[0]) for move in self._moves])
+        self._plans: dict[bytes, list[list[list[_Batch]]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sweep, self._recipe
+
+    def __call__(self, **given: Array) -> dict[str, Array]:
+        """All blocks of vectors, by name, from those that no move writes."""
+        X, *_ = given.values()
+        width = X.shape[1]
+        vectors = {
+            name: np.ascontiguousarray(given[name])
+            if name in given
+            else np.empty((rows, width), X.dtype)
+            for name, rows in self._heights.items()
+        }
+
+        def run(batches: list[_Batch]) -> None:
+            for batch in batches:
+                batch.run(vectors, width)
+
+        for stage in self._plan(width):
+            if len(stage) > 1:
+                each(run, stage)
+            else:
+                run(stage[0])
+        return vectors
+
+    def _plan(self, width: int) -> list[list[list[_Batch]]]:
+        """Stages, which follow one another. Each has a list of batches for each of its subtrees."""
+        # Matrices stream through the cache, but a subtree's vectors should stay in it.
+        load = int((self._stored // 8 + self._rows * width).max()) // (2 * CHUNK)
+        count = min(2 << (load // 4).bit_length(), max(2, self._nodes.max() // 4))
+        shared = (self._stored + 2 * self._rows * width >= _SHARED) & (self._nodes >= count)
+        subtrees = np.where(shared, count, 1)
+        if (key := subtrees.tobytes()) not in self._plans:
+            stages = groupby(map(_batches, self._moves, subtrees), len)
+            self._plans[key] = [
+                [list(chain(*own)) for own in zip(*moves, strict=True)] for _, moves in stages
+            ]
+        return self._plans[key]
