@@ -9,6 +9,7 @@ from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, Seed, binary_scale, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
+from oplowrank.core.parallel import one_thread
 
 # What `.error` adds, over a mismatch of the adjoint: the estimate is rough, and an inner solver can
 # give both sides a bias that exceeds their difference.
@@ -42,7 +43,11 @@ def audit(
     Raises if A is grossly nonlinear, unless by a `negligible` amount.
     """
     scale = float(binary_scale(Y))
-    Omega, Y = Omega.astype(double(A.dtype), copy=False), Y.astype(double(A.dtype)) / scale
+
+    def scaled(image: Array) -> Array:
+        return np.asarray(np.divide(image, scale, dtype=double(A.dtype)))
+
+    Omega, Y = Omega.astype(double(A.dtype), copy=False), scaled(Y)
     deviation = frobenius(Omega) / math.sqrt(Omega.size)  # of one entry
     size = frobenius(Y) / math.sqrt(Y.shape[1]) / deviation
 
@@ -51,8 +56,9 @@ def audit(
 
     def probe() -> Array:
         c = next(weights)
-        Ax = A._apply((Omega @ c).astype(A.dtype)).astype(Y.dtype) / scale
-        return np.ravel(np.abs(Ax - Y @ c) / deviation)
+        with one_thread():
+            x, expected = Omega @ c, Y @ c
+        return np.ravel(np.abs(scaled(A._apply(x.astype(A.dtype))) - expected) / deviation)
 
     noise = probe()
     if frobenius(noise) > max(0.5 * size, negligible / scale):
@@ -63,7 +69,8 @@ def audit(
 
     def dot_test(Psi: Array, Z: Array) -> float:
         """(AΩ)ᴴ Ψ = Ωᴴ (AᴴΨ), and each entry of the difference is as large as the mismatch."""
-        difference = ct(Y) @ Psi - ct(Omega) @ (Z.astype(Y.dtype) / scale)
+        with one_thread():
+            difference = ct(Y) @ Psi - ct(Omega) @ scaled(Z)
         return frobenius(difference) / math.sqrt(difference.size) / deviation**2
 
     w = gaussian(rng, A.shape[0], 1, A.dtype)

@@ -7,14 +7,16 @@ import numpy as np
 from oplowrank.core.adapters import counted
 from oplowrank.core.audit import MISMATCH, audit, refuse_mismatch
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, eps, frobenius, gaussian
+from oplowrank.core.dense import eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
 from oplowrank.core.progress import show_status
+from oplowrank.hierarchical.batches import blockwise
 from oplowrank.hierarchical.levels import build
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import Goal, RankRule, oversampling
 from oplowrank.hierarchical.sampling import Sampler, UnfitSketch
+from oplowrank.hierarchical.stacks import Stack
 from oplowrank.hierarchical.tree import Tree
 from oplowrank.hierarchical.verdict import ATTEMPTS, ROUNDING, logger, missed
 from oplowrank.sketches._supply import Supply
@@ -56,14 +58,10 @@ def _draw_first_samples(sampler: Sampler, rule: RankRule) -> None:
     sampler.reserve -= _SURVEY_PRODUCTS
 
 
-def _noise_floor(tree: Tree, noise: Array, Y: Array) -> float:
-    """The largest singular value that noise, or the rounding of Y, gives a leaf's samples."""
-
-    def loudest(X: Array) -> float:
-        squares, rows = (np.abs(tree.to_tree(X)) ** 2).mean(axis=1), tree.rows()
-        return math.sqrt(np.bincount(np.arange(len(rows)).repeat(rows), squares).max() / rows[0])
-
-    return max(3 * loudest(noise[:, None]), 2 * eps(Y.dtype) * loudest(Y))
+def _loudest(X: Stack) -> float:
+    """The largest root mean square of the entries of a leaf."""
+    squares = blockwise(lambda X: np.einsum("nij,nij->n", X, X.conj()).real[:, None, None], X)
+    return math.sqrt(squares.data.max() / (X.rows[0] * X.cols[0]))
 
 
 class _Compression:
@@ -73,8 +71,8 @@ class _Compression:
         A, tree = sampler.A, sampler.tree
         sides = sampler.first(16)
         Omega, Y = sides[0]
-        scaled = (Y / sampler.scale).astype(A.dtype, copy=False)
-        self.norm = norm_from_below(sampler.source.H, scaled[:, :1], _NORM_PRODUCTS)
+        start = (Y[:, :1] / sampler.scale).astype(A.dtype)
+        self.norm = norm_from_below(sampler.source.H, start, _NORM_PRODUCTS)
         self.tolerance = goal.tolerance(self.norm)
         spare = sampler.budget - A.products - 2 - sampler.reserve // 2
         found = audit(
@@ -90,7 +88,11 @@ class _Compression:
         self.exact_copy = sampler.source is not A and noise <= 8 * eps(A.dtype) * found.size
 
         if not goal.fixed:
-            floor = _noise_floor(tree, found.noise / sampler.scale, scaled)
+            # The largest singular value that noise, or rounding, gives a leaf's samples.
+            floor = max(
+                3 * _loudest(tree.split(found.noise[:, None] / sampler.scale)),
+                2 * eps(A.dtype) * _loudest(sampler.kept[0][0].image),
+            )
             rule = rule._replace(tolerance=self.tolerance / sampler.scale, noise=floor)
         self.rule = rule
 
@@ -163,6 +165,7 @@ class _Compression:
             sampler.rng,
             goal=max(allowed - self.noise, allowed / 2),
             failure=FAILURE / ATTEMPTS,
+            narrow=True,
             max_products=math.inf if self.exact_copy else sampler.budget - sampler.A.products,
         )
         # An inexact solver can hide some of the error from the check, about as much as its noise.

@@ -5,9 +5,9 @@ telescoping form A = U Â Vᴴ + D, where U, V and D are block diagonal and Â h
 level up. On the rows of a node, X = Y Ω⁺ estimates the diagonal block, and Y - XΩ samples the rest
 of the block row alone, which gives U. The samples of the adjoint give W and V in the same way. Then
 
-    D = (I - UUᴴ) X + UUᴴ Wᴴ (I - VVᴴ),
+    D = (I - UUᴴ) X + U G,    where    G = UᴴD = Uᴴ Wᴴ (I - VVᴴ),
 
-and (VᴴΩ, Uᴴ(Y - DΩ)) is a sample of Â.
+and (VᴴΩ, UᴴY - GΩ) is a sample of Â. So D itself is not needed until the end.
 
 A node has m rows, s samples and rank k.
 """
@@ -15,11 +15,12 @@ A node has m rows, s samples and rank k.
 import logging
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, hermitian_part
+from oplowrank.core.dense import Array, ct
 from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.form import Form, Level
@@ -43,11 +44,11 @@ class Fit(NamedTuple):
 
 
 class Peeled(NamedTuple):
-    """One level of the telescoping form."""
+    """One level of the telescoping form. Each list has a stack for each side."""
 
-    U: Stack
-    V: Stack
-    D: Stack
+    bases: list[Stack]  # U and V
+    G: list[Stack]  # UᴴD and VᴴDᴴ
+    X: Stack
 
 
 def build(sampler: Sampler, rule: RankRule) -> HSS:
@@ -74,6 +75,7 @@ class _Ascent:
         logger.debug("level %d: up to %d rows a node, rank %d", len(self.peeled), self.m, k.max())
         show_status("level %d, rank %d", len(self.peeled), k.max())
         self.peeled.append(_peel(fits, k))
+        del fits  # which makes room for the next samples
         self.batches = [_lift(self.peeled[-1], self.batches)]
         self.m = int((k[0::2] + k[1::2]).max())
 
@@ -96,7 +98,7 @@ class _Ascent:
         refine, dither = self.rule.is_delicate(), self.rule.planned(len(self.peeled)) / 200
         fits = []
         for side in zip(*self.batches, strict=True):
-            samples = [stack.select(nodes) for sample in side for stack in sample]
+            samples = [stack.select(nodes) for stack in chain(*side)]
             if self.sampler.structured:
                 require_independent(*samples[0::2])
             X, basis, weights = batched(partial(_fit, width, refine, dither), *samples, heavy=True)
@@ -116,9 +118,11 @@ class _Ascent:
             widest, trusted = min(m, spare), spare - oversampling(m)
             fits = self._fit(slice(stride // 2, None, stride), widest)
             threshold = rule.threshold(_spectra(fits), height)
-            k = int(rule.ranks(_spectra(fits), threshold).max())
+            seen = rule.ranks(_spectra(fits), threshold)
+            k = int(seen.max())
             if stride > 1 and (k <= trusted or not provided):
-                for width in (min(widest, k + _MARGIN), min(widest, 2 * k + 16), widest):
+                expected = 2 * k - int(np.median(seen))  # where pilots differ, others differ more
+                for width in np.minimum([expected + _MARGIN, 2 * k + 16, widest], widest).tolist():
                     fits = self._fit(slice(None), width)
                     k = int(rule.ranks(_spectra(fits), threshold).max())
                     if k <= width - 2 or k == rule.cap or width == widest:
@@ -191,51 +195,53 @@ def _pattern(m: int, k: int) -> Array:
 
 
 def _peel(fits: list[Fit], ranks: Array) -> Peeled:
-    bases = [blockwise(lambda Q, k: Q[:, :, :k], fit.basis, ranks) for fit in fits]
+    def side(Q: Array, P: Array, W: Array, k: int) -> tuple[Array, Array]:
+        U, V = Q[:, :, :k], P[:, :, :k]
+        G = ct(U) @ ct(W)
+        return U, G - G @ V @ ct(V)
 
-    def diagonal(U: Array, V: Array, X: Array, W: Array) -> Array:
-        UHWH = ct(W @ U)
-        D: Array = X + U @ (UHWH - UHWH @ V @ ct(V) - ct(U) @ X)
-        return hermitian_part(D) if len(fits) == 1 else D
-
-    U, V = bases[0], bases[-1]
-    return Peeled(U, V, blockwise(diagonal, U, V, fits[0].X, fits[-1].X))
+    pairs = zip(fits, reversed(fits), strict=True)
+    sides = [batched(side, own.basis, other.basis, other.X, ranks) for own, other in pairs]
+    return Peeled([U for U, _ in sides], [G for _, G in sides], fits[0].X)
 
 
 def _lift(level: Peeled, batches: list[Batch]) -> Batch:
     """The samples of the next level up."""
 
-    def lift(adjoint: bool, U: Array, V: Array, D: Array, *samples: Array) -> tuple[Array, Array]:
+    def lift(U: Array, V: Array, G: Array, *samples: Array) -> tuple[Array, Array]:
         Omega, Y = _gather(samples)
-        U, V, D = (V, U, ct(D)) if adjoint else (U, V, D)
-        return ct(V) @ Omega, ct(U) @ (Y - D @ Omega)
+        lifted = ct(U) @ Y
+        lifted -= G @ Omega
+        return ct(V) @ Omega, lifted
 
-    lifted = []
-    for side, samples in enumerate(zip(*batches, strict=True)):
-        stacks = (stack for sample in samples for stack in sample)
-        test, image = batched(partial(lift, side == 1), *level, *stacks)
-        lifted.append(Sample(test.to_parents(), image.to_parents()))
-    return tuple(lifted)
+    def side(U: Stack, V: Stack, G: Stack, *samples: Sample) -> Sample:
+        test, image = batched(lift, U, V, G, *chain(*samples))
+        return Sample(test.to_parents(), image.to_parents())
+
+    return tuple(map(side, level.bases, reversed(level.bases), level.G, *batches))
 
 
 def _assemble(sampler: Sampler, peeled: list[Peeled], root: Array) -> HSS:
     """Push the diagonal blocks down to the leaves, which leaves a quarter to store above them."""
-    dtype, hermitian = sampler.A.dtype, sampler.A.hermitian
+    dtype, hermitian, scale = sampler.A.dtype, sampler.A.hermitian, sampler.scale
 
     def quarters(D: Array, k: int) -> list[Array]:
         couplings = [D[:, :k, k:]] if hermitian else [D[:, :k, k:], ct(D[:, k:, :k])]
-        return [D[:, :k, :k], D[:, k:, k:], *couplings]
+        return [D[:, :k, :k], D[:, k:, k:], *(scale * B for B in couplings)]
 
-    def inherit(U: Array, V: Array, own: Array, inherited: Array) -> Array:
-        """The true diagonal blocks of a level, given those of Â."""
-        D: Array = sampler.scale * own + U @ inherited @ ct(V)
-        return hermitian_part(D) if hermitian else D
+    def inherit(unit: float, U: Array, V: Array, G: Array, X: Array, above: Array) -> Array:
+        """The true diagonal blocks of a level, times `unit`, given those of Â."""
+        D: Array = U @ (G - ct(U) @ X + above @ ct(V))
+        D += X
+        D *= unit / 2 if hermitian else unit
+        return D + ct(D) if hermitian else D
 
     levels: list[Level] = []
-    D = Stack.of([sampler.scale * root])
+    D = Stack.of([root if peeled else scale * root])
     while peeled:
-        U, V, own = peeled.pop()
+        bases, G, X = peeled.pop()
+        U, V, unit = bases[0], bases[-1], 1.0 if peeled else scale
         left, right, *B = batched(quarters, D, U.cols[0::2])
-        D = blockwise(inherit, U, V, own, Stack.interleave(left, right))
+        D = blockwise(partial(inherit, unit), U, V, G[0], X, Stack.interleave(left, right))
         levels.insert(0, Level(U, V, B[0], B[-1]))
     return HSS(sampler.tree, Form(D, levels), hermitian=hermitian, dtype=dtype)

@@ -157,7 +157,7 @@ class Sampler:
         """The first columns of Ω and of AΩ as plain blocks, for each side."""
         join = self.tree.to_caller
         blocks = ([join(X.tall()[:, :columns]) for X in side] for side in self._batches()[0])
-        return [(test, image * self.scale) for test, image in blocks]
+        return [(np.ascontiguousarray(test), image * self.scale) for test, image in blocks]
 
     def _bytes(self, width: int) -> int:
         return _COPIES * self.sides * self.tree.n * width * double(self.A.dtype).itemsize
