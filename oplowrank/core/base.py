@@ -81,6 +81,8 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     # Whether each call is a pass over an array that is not in memory. Its adjoint is right by
     # construction, and `_samples` gives any number of samples in one pass.
     _streamed = False
+    # Whether its products are those of a matrix in memory: linear, and with the true adjoint.
+    _exact = False
     # Whether the operator is a sketch, which others are sampled by.
     _is_sketch = False
 

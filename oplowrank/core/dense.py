@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from oplowrank.core.errors import OVERFLOW
 from oplowrank.core.parallel import CHUNK, spread
 
 Array: TypeAlias = NDArray[Any]
@@ -66,6 +67,13 @@ def frobenius(X: Array) -> float:
         return squares
     scale = float(binary_scale(x))
     return scale * float(np.linalg.norm(x / scale))
+
+
+def require_finite(Y: Array) -> float:
+    """The Frobenius norm of some products, which may overflow where no entry does."""
+    if not math.isfinite(size := frobenius(Y)) and not np.isfinite(Y).all():
+        raise ValueError(OVERFLOW)
+    return size
 
 
 def norm2(X: Array) -> float:

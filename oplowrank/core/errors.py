@@ -4,6 +4,8 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
+OVERFLOW = "the operator's products overflow: scale it down"
+
 
 class OplowrankError(Exception):
     """Base class of every numerical failure."""

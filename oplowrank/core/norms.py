@@ -23,6 +23,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
 from oplowrank.core.dense import Array, DType, Seed, frobenius, gaussian, is_single
+from oplowrank.core.errors import OVERFLOW
 from oplowrank.core.progress import show_status
 from oplowrank.core.validation import as_tolerance
 
@@ -41,7 +42,7 @@ def _bidiagonalize(A: LinearOperator, start: Array) -> Iterator[list[float]]:
             following -= b[-1] * previous
         b.append(frobenius(following))
         if not math.isfinite(b[-1]):
-            raise ValueError("the operator's products overflow: scale it down")
+            raise ValueError(OVERFLOW)
         yield b
         if b[-1] == 0:
             return
@@ -122,24 +123,25 @@ def bracket(
     failure: float = FAILURE,
     max_products: float = math.inf,
     patience: float = 1.2,
-    narrow: bool = False,
+    width: int = 2,
+    known: float = 0.0,
 ) -> tuple[float, float]:
     """A lower bound on ‖E‖, and an upper one that is wrong with probability at most `failure`.
 
     They are refined until they are sharp, and beyond that until the upper one is under `goal`,
-    unless the lower one comes within a factor `patience` of it. `narrow` takes a fifth fewer
-    products, in half as many calls again.
+    unless the lower one comes within a factor `patience` of it. If ‖E‖ is `known` to be at
+    least so much, they are sharp sooner. Blocks of small `width` need the fewest products, and
+    wide ones the fewest calls.
     """
-    # Narrow blocks need the fewest products, and wide ones the fewest calls.
     # One Gaussian number in single precision is too often zero to stand alone.
-    width = 1 if narrow and not is_single(E.dtype) else 2
+    width = max(width, 2) if is_single(E.dtype) else width
     width = int(max(2, min(32, max_products / 8))) if E._wide else width
     steps = _MAX_STEPS * math.sqrt(0.2 / (patience - 1)) * max(1, 2 / width)
     steps = int(min(steps + 0.5, max_products / width))
     lower, upper = 0.0, math.inf
     for lower, upper in islice(_both_ways(E, width, failure, rng), steps):
         show_status("error <= %.1e", upper)
-        if upper <= _SHARP * lower and (upper <= goal or patience * lower > goal):
+        if upper <= _SHARP * max(lower, known) and (upper <= goal or patience * lower > goal):
             break
     return lower, upper
 

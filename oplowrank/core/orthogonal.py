@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import Array, binary_scale, ct, frobenius, gaussian, norm2
+from oplowrank.core.dense import Array, binary_scale, ct, gaussian, norm2, require_finite
 from oplowrank.core.products import is_tall, matrix_product, tall_product
 
 _RESOLVED = 1e-7  # a Gram matrix shows singular values down to this share of the largest
@@ -62,9 +62,7 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
 def _project(Y: Array, old: Array) -> tuple[Array, float, Array, Array]:
     """Y / scale less its part in `old`; the scale; that part's coefficients; the Gram matrix."""
     scale = 1.0
-    if not 1e-50 < (size := frobenius(Y)) < 1e50:
-        if not math.isfinite(size) and not np.isfinite(Y).all():
-            raise ValueError("the operator's products overflow: scale it down")
+    if not 1e-50 < require_finite(Y) < 1e50:
         scale = float(binary_scale(Y))
         Y = Y / scale
     overlap = np.zeros((0, Y.shape[1]), Y.dtype)

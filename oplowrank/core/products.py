@@ -69,31 +69,23 @@ def by_columns(X: Array, dtype: DType) -> Array:
     return Y
 
 
-def _by_vectors(M: Any, X: Array) -> Array:
-    """One long vector stays in cache, where the scattered rows of a block do not."""
-    Y = np.empty((M.shape[0], X.shape[1]), X.dtype, order="F")
-    spread(lambda j: np.copyto(Y[:, j.start], M @ X[:, j.start]), X.shape[1], CHUNK)
-    return Y
-
-
 def _sparse_product(M: Any, X: Array) -> Array:
     """SciPy's product runs on one thread, and first copies an X that is not laid out by rows."""
     rows, width = M.shape[0], X.shape[1]
     if width < 8 or max(M.nnz * width, X.size) < 8 * CHUNK:
         return np.asarray(M @ X)
-    if X.flags.f_contiguous and len(X) > CHUNK // 8 and M.nnz <= 8 * sum(M.shape):
-        return _by_vectors(M, X)
-    M, Y = M.tocsr(), np.empty((rows, width), X.dtype)
 
     def by_rows(i: slice) -> None:
         Y[i] = M[i] @ X
 
     def by_panels(j: slice) -> None:
+        """A few long vectors stay in cache, where the scattered rows of a block do not."""
         Y[:, j] = M @ transposed(X[:, j].T)
 
-    if X.strides[0] < X.strides[1] and 8 * len(X) <= CHUNK:
-        spread(by_panels, width, len(X))
+    if X.strides[0] < X.strides[1]:
+        Y = np.empty((rows, width), X.dtype, order="F")
+        spread(by_panels, width, min(len(X), CHUNK // 6))
     else:
-        X = np.ascontiguousarray(X)
+        M, X, Y = M.tocsr(), np.ascontiguousarray(X), np.empty((rows, width), X.dtype)
         spread(by_rows, rows, width * (1 + M.nnz // (64 * rows)) // 4)
     return Y

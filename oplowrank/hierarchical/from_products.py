@@ -165,7 +165,7 @@ class _Compression:
             sampler.rng,
             goal=max(allowed - self.noise, allowed / 2),
             failure=FAILURE / ATTEMPTS,
-            narrow=True,
+            width=1,
             max_products=math.inf if self.exact_copy else sampler.budget - sampler.A.products,
         )
         # An inexact solver can hide some of the error from the check, about as much as its noise.

@@ -10,7 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, binary_scale, ct, double, frobenius, gaussian
+from oplowrank.core.dense import (
+    Array,
+    DType,
+    binary_scale,
+    ct,
+    double,
+    frobenius,
+    gaussian,
+    require_finite,
+)
 from oplowrank.core.matrix import Matrix
 from oplowrank.core.memory import fits, format_bytes, require_memory
 from oplowrank.core.parallel import spread
@@ -209,8 +218,7 @@ class Sampler:
         rows = np.empty((n, columns), double(image.dtype))
 
         def task(i: slice) -> None:
-            if not np.isfinite(image[i]).all():
-                raise ValueError("the operator's products overflow: scale it down")
+            require_finite(image[i])
             np.divide(image[i], self.scale, out=rows[i], dtype=rows.dtype)
 
         spread(task, n, 2 * columns + 1)  # odd, since power-of-two strides thrash the cache

@@ -17,6 +17,11 @@ ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product c
 AUDIT_PRODUCTS = 5
 CHECK_PRODUCTS = 20
 ESTIMATE_PRODUCTS = 8
+_FROM_MEMORY = 8  # vectors that take about twice as long as one, if the array is not in cache
+
+
+def _waits_on_memory(A: LinearOperator) -> bool:
+    return A._exact and math.prod(A.shape) > 2**22 and isinstance(A.stored(), np.ndarray)
 
 
 class Check:
@@ -59,11 +64,18 @@ class Check:
         return (ROUNDING * eps(self.A.dtype) + self.noise) * norm + MISMATCH * self.mismatch
 
     def certify(
-        self, result: LinearOperator, norm: float, goal: float, products: float, enough: float
+        self,
+        result: LinearOperator,
+        norm: float,
+        goal: float,
+        products: float,
+        enough: float,
+        known: float,
     ) -> tuple[float, float]:
         """Bounds on the error, below and above. All of a compression's fail with FAILURE in all.
 
-        The witnesses' bound stands if it is within `enough`, or at rounding.
+        The witnesses' bound stands if it is within `enough`, or at rounding. The error is `known`
+        to be at least so much.
         """
         self.checks += 1
         failure = FAILURE / (self.checks * (self.checks + 1))
@@ -79,7 +91,8 @@ class Check:
             failure=failure,
             max_products=products,
             patience=1.05,
-            narrow=True,
+            width=_FROM_MEMORY if products == math.inf and _waits_on_memory(self.A) else 1,
+            known=known,
         )
         return lower, upper + self.unresolved(max(norm, lower))
 

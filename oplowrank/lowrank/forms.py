@@ -92,20 +92,27 @@ class LU(Form):
     """Steps 3 to 8 of Algorithm 4.1 of Shabat, Shmueli, Aizenbud and Averbuch."""
 
     def result(self, k: int) -> results.LowRank:
-        rows, Ly, Uy = _lu(self._left(k))
-        B = Uy @ self._right(k)
-        scale = float(binary_scale(B))
-        cols, UbT, LbT = _lu(B.T / scale)  # pivoting by columns
-        return results.LU(self._cast(Ly @ (scale * LbT.T)), self._cast(UbT.T), rows, cols)
+        # Both thin blocks are formed by columns, so that LAPACK can factor them where they are.
+        rows, Ly, Uy = _lu(matrix_product(self.W[:, :k].T, self.Q.T).T)
+        scale = float(binary_scale(self.s[:k]))
+        small = Uy @ ct(self.X[:, :k] * (self.s[:k] / scale))
+        cols, UbT, LbT = _lu(matrix_product(small, ct(self.V)).T)  # pivoting by columns
+        L = matrix_product(Ly, scale * LbT.T)
+        return results.LU(self._cast(L), self._cast(UbT.T), rows, cols)
 
 
 def _lu(X: Array) -> tuple[Array, Array, Array]:
-    """X[order] = L U, for a tall X."""
-    if not X.size:
-        return np.arange(len(X)), X, X[:0]
+    """X[order] = L U, for a tall X, which is overwritten."""
+    order, k = np.arange(len(X)), X.shape[1]
+    if not k:
+        return order, X, X[:0]
     with one_thread():
-        places, L, U = scipy.linalg.lu(X, p_indices=True, check_finite=False)
-    return np.argsort(places), L, U
+        L, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", [X])(X, overwrite_a=True)
+    for i, j in enumerate(pivots):
+        order[i], order[j] = order[j], order[i]
+    U = np.triu(L[:k])
+    L[:k] = np.tril(L[:k], -1) + np.eye(k)
+    return order, L, U
 
 
 class Skeleton(Form):

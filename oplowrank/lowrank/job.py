@@ -3,8 +3,11 @@
 import logging
 import math
 
+import numpy as np
+
 from oplowrank.core.adapters import counted
 from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import eps
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import fits, format_bytes, require_memory
 from oplowrank.core.progress import show_status
@@ -36,6 +39,7 @@ class Job:
         self.check = Check(self.source, request.tolerance)
         self.norm = 0.0  # a lower bound on ‖A‖, if the result is to be certified
         self.dropped = 0.0  # the first singular value beyond the rank, as the samples show it
+        self.least_errors = np.zeros(0)  # for each rank, as far as the samples prove them
         self.shortage: str | None = None  # why more samples were last refused
 
         self.budget = math.inf if request.budget is None else request.budget
@@ -55,7 +59,10 @@ class Job:
         audited = request.certify or doubt or not (request.sparing or request.method.one_pass)
         audited &= A.hermitian or not A._streamed
         self._require_start(AUDIT_PRODUCTS * audited)
-        if audited:
+        # In a stored matrix it can find only rounding, which a fixed rank seldom comes near.
+        unlimited = request.tolerance is None and request.budget is None
+        self.audit_waits = audited and unlimited and A._exact and not A.hermitian
+        if audited and not self.audit_waits:
             self.check.audit(self._spare() - self._price(self._least()) - AUDIT_PRODUCTS)
 
     def _spare(self) -> float:
@@ -143,6 +150,12 @@ class Job:
             approximation = approximation.adjoint()
         form = self.form(approximation, self.A.dtype, self.source)
         self.dropped = form.error(request.rank) if check.witnesses and request.rank else 0.0
+        # A projection's singular values are below those of A, and so below the least errors.
+        self.least_errors = form.s if isinstance(finder, Projection) else form.s[:0]
+        if self.audit_waits and not check.audited:
+            rounding = math.sqrt(max(self.A.shape)) * eps(self.A.dtype) * form.s[0]
+            if self._least_error(request.rank or 0) <= 1000 * rounding:
+                check.audit(self._spare())
 
         if isinstance(finder, Projection) or not (request.certify and request.tolerance):
             self.norm = float(form.s[0])
@@ -151,12 +164,16 @@ class Job:
             self.norm = max(self.norm, check.norm(basis @ small[:, :1], adjoint=not len(form.V)))
         return form
 
+    def _least_error(self, k: int) -> float:
+        return float(self.least_errors[k]) if k < len(self.least_errors) else 0.0
+
     def measure(self, result: LowRank, goal: float = math.inf) -> tuple[float, float]:
         """The error from below and from above, or a guess at both if it is not to be certified."""
         if self.request.certify:
             products = self.budget - self.A.products
             enough = math.inf if self.request.method.one_pass else _LOOSE * self.dropped
-            lower, upper = self.check.certify(result, self.norm, goal, products, enough)
+            known = self._least_error(result.rank)
+            lower, upper = self.check.certify(result, self.norm, goal, products, enough, known)
             result.error = upper
         else:
             lower = upper = self.check.estimate(result, self.request.sparing)

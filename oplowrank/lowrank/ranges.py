@@ -102,17 +102,33 @@ class Shifted(Projection):
         A, before, wanted = self.source, np.zeros(columns), max(columns - TAIL, columns // 2, 1)
         X = orthonormalize(by_columns(A.draw(columns).to_dense(), A.dtype), A.rng).Q
         for step in count():
-            Q, R, _ = orthonormalize(A.times(X), A.rng, against=self.Q)
-            W, s, Zh = np.linalg.svd(R)
+            Y, R = A.times(X), None
+            if (s := self._safe_spectrum(Y) if step < self.steps else None) is None:
+                Y, R, _ = orthonormalize(Y, A.rng, against=self.Q)
+                W, s, Zh = np.linalg.svd(R)
             moving = s - before > _SETTLED / 3 * s + 10 * eps(A.counted.dtype) * s[0]
             if step == self.steps or (self.power_iters is None and not moving[:wanted].any()):
-                return self._append(Q)
-            # (AᴴA - αI) X R⁻¹ = AᴴQ - X αR⁻¹, where α = s[-1]² / 2.
-            Y, before = A.times(Q, adjoint=True), s
-            del Q  # which makes room for the next
-            if s[-1]:
+                return self._append(self._basis(Y) if R is None else Y)
+            # With AX = YR and α = s[-1]² / 2, (AᴴA - αI) X R⁻¹ = AᴴY - X αR⁻¹. None stands for I.
+            Y, before = A.times(Y, adjoint=True), s
+            if R is None:
+                X *= s[-1] ** 2 / 2
+                Y -= X
+            elif s[-1]:
                 Y -= matrix_product(X, ct(Zh) * (s[-1] / s * s[-1] / 2) @ ct(W))
             X = orthonormalize(Y, A.rng).Q
+
+    def _safe_spectrum(self, Y: Array) -> Array | None:
+        """The singular values of Y, if a product can square them without orthonormalizing it."""
+        info = np.finfo(self.source.counted.dtype)
+        if self.width or not info.tiny**0.25 < frobenius(Y[:, 0]) < info.max**0.25:
+            return None
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = matrix_product(ct(Y), Y)
+        if not np.trace(gram).real < info.max**0.6:
+            return None
+        squares = np.linalg.eigvalsh(gram)[::-1]
+        return np.sqrt(squares) if squares[-1] > info.eps**0.5 * squares[0] else None
 
 
 class Krylov(Projection):
@@ -141,7 +157,7 @@ class Krylov(Projection):
         self._append(self._basis(Y))
 
     def deepens(self, k: int, floor: float) -> bool:
-        """For `power_iters` steps, or else until two products show the first k vectors settled.
+        """For `power_iters` steps, or else until one product shows the first k vectors settled.
 
         A residual r = ‖Av - σu‖ leaves σ short by about r² / (2 σ gap), where the gap is relative,
         between σ² and the squares that lie beyond a block. The excess error is less, as a rule.
@@ -156,13 +172,10 @@ class Krylov(Projection):
             short = witnesses.missed(self.Q) / math.sqrt(self.width)
             if short <= max(math.sqrt(0.02) * s[k - 1], 4 * floor):
                 return False
-        g = signs(self.source.rng, (k, 2)).astype(
-            float
-        )  # a mixture of all, and one of the last few
-        g[:-4, 1] = 0
-        g /= np.linalg.norm(g, axis=0)
+        g = signs(self.source.rng, (k, 1)) / math.sqrt(k)
+        g[-4:] *= math.sqrt(k / min(k, 4))  # the last few weigh as much as all others
         v, su = self.V @ (X[:, :k] @ g), self.Q @ (ct(Wh[:k]) @ (s[:k, None] * g))
-        residual = max(map(frobenius, (self.source.times(v) - su).T))
+        residual = frobenius(self.source.times(v) - su) / (1.2 if k > 8 else 1)
         sigma, beyond = (float(s[min(j, len(s) - 1)]) for j in (k, self.block))
         gap = max(1 - (beyond / sigma) ** 2, 0.15) if sigma and len(s) > self.block else 0.15
         return residual > max(math.sqrt(2 * gap * _SETTLED) * sigma, 4 * floor)

@@ -1,11 +1,9 @@
 """The operator as the algorithms see it: products and samples, in double precision, on a budget."""
 
-import math
-
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double, frobenius
+from oplowrank.core.dense import Array, ct, double, require_finite
 from oplowrank.core.views import Counted
 from oplowrank.lowrank.witnesses import Witnesses
 from oplowrank.sketches._sparse import Selection
@@ -65,6 +63,5 @@ class Source:
         return ct(self.columns(indices, adjoint=True))
 
     def _received(self, Y: Array) -> Array:
-        if not math.isfinite(frobenius(Y)) and not np.isfinite(Y).all():
-            raise ValueError("the operator's products overflow: scale it down")
+        require_finite(Y)
         return Y.astype(self.dtype, copy=False)

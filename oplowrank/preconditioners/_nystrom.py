@@ -26,6 +26,7 @@ from oplowrank.core.dense import (
     gaussian,
     hermitian_part,
     norm2,
+    require_finite,
 )
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.memory import fits, require_memory
@@ -112,8 +113,7 @@ class Sample:
         G = gaussian(self.rng, n, rank - self.rank, self.Y.dtype)
         Omega = orthonormalize(G, self.rng, against=self.Omega).Q
         Y = self.A._apply(Omega.astype(dtype, copy=False))
-        if not np.isfinite(Y).all():
-            raise ValueError("the operator's products overflow: scale it down")
+        require_finite(Y)
         self.scale = self.scale or float(binary_scale(Y))
         self.Omega, self.Y = np.hstack([self.Omega, Omega]), np.hstack([self.Y, Y / self.scale])
 

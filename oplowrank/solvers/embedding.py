@@ -8,7 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double, eps, frobenius, gaussian
+from oplowrank.core.dense import Array, ct, double, eps, frobenius, gaussian, require_finite
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import require_memory
 from oplowrank.core.parallel import CHUNK, spread
@@ -46,8 +46,7 @@ class Embedding:
         require_memory(needed_bytes(size, n, B.dtype), f"factoring a {size} x {n} sketch")
         Z = np.empty((size, n), double(T.dtype), order="F")
         _sketch(T, S, Z)
-        if not np.isfinite(Z).all():
-            raise ValueError("the operator's products overflow: scale it down")
+        require_finite(Z)
         length = 1.0 if S is None else deviation(S) * math.sqrt(size)  # that S gives a unit vector
         R, C = _triangularize(Z, B if S is None else S._apply(B, adjoint=True))
         R, C = R / length, C / length
