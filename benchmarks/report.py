@@ -22,9 +22,20 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - start
 
 
-def interleaved(rounds: int, *works: Callable[[int], Any]) -> list[tuple[list[Any], float]]:
-    """For each piece of work, its results for the seeds 0, 1, ... and its median time."""
-    runs = [[timed(lambda w=work, s=seed: w(s)) for work in works] for seed in range(rounds)]
+def interleaved(
+    rounds: int, *works: Callable[[int], Any], pause: float = 0.2
+) -> list[tuple[list[Any], float]]:
+    """For each piece of work, its results for the seeds 0, 1, ... and its median time.
+
+    OpenBLAS's threads spin for a tenth of a second after a call. The pause keeps them from taking
+    a core from the work that follows.
+    """
+
+    def run(work: Callable[[int], Any], seed: int) -> tuple[Any, float]:
+        time.sleep(pause)
+        return timed(lambda: work(seed))
+
+    runs = [[run(work, seed) for work in works] for seed in range(rounds)]
     return [
         ([result for result, _ in column], statistics.median(seconds for _, seconds in column))
         for column in zip(*runs, strict=True)

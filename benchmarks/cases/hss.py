@@ -151,15 +151,20 @@ def fgn(report: Report) -> None:
     report.at_most("time outside the operator, over that", outside / unit, 12)
 
     H, F = results[0], results[0].factor()
-    [(_, factoring)] = interleaved(5, lambda _: H.factor().shape)
+    (_, factoring), (_, unit) = interleaved(
+        7, lambda _: H.factor().shape, lambda _: (tall @ W).shape
+    )
     report.at_most("time to factor, over that", factoring / unit, 3)
     for name, op in (("a product", H), ("a solve", F)):
         M = rng.random((k := int((op.nbytes / 8) ** 0.5), k))
+        works = (lambda _, op=op: op @ c, lambda _, M=M: M @ c[: len(M)])
         (_, ours), (_, dense) = interleaved(
-            21, lambda _, op=op: op @ c, lambda _, M=M: M @ c[: len(M)]
+            9, *(lambda _, work=work: len(list(map(work, range(10)))) for work in works)
         )
-        report.note(f"milliseconds for {name}", 1000 * ours)
+        report.note(f"milliseconds for {name}, ten in a row", 100 * ours)
         report.at_most("over a dense product with as many bytes", ours / dense, 3)
+        (_, ours), (_, dense) = interleaved(21, *works, pause=0)
+        report.note("the same, in turns with it", ours / dense)
 
 
 def memory(report: Report) -> None:

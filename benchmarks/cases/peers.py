@@ -69,7 +69,7 @@ def peers_slow(report: Report) -> None:
 
     entries = contest(
         report,
-        3,
+        5,
         lambda F: svd_error(A, F) / SLOW_101,
         {
             "ours": lambda seed: olr.svd(A, 100, rng=seed),
@@ -130,7 +130,7 @@ def peers_sparse(report: Report) -> None:
     A = ops.gallery.sparse()
     entries = contest(
         report,
-        3,
+        5,
         lambda F: svd_error(A, F, 1e-2),
         {
             "ours": lambda seed: olr.svd(A, 50, power_iters=2, rng=seed),

@@ -175,7 +175,7 @@ class Krylov(Projection):
         g = signs(self.source.rng, (k, 1)) / math.sqrt(k)
         g[-4:] *= math.sqrt(k / min(k, 4))  # the last few weigh as much as all others
         v, su = self.V @ (X[:, :k] @ g), self.Q @ (ct(Wh[:k]) @ (s[:k, None] * g))
-        residual = frobenius(self.source.times(v) - su) / (1.2 if k > 8 else 1)
+        residual = frobenius(self.source.times(v) - su)
         sigma, beyond = (float(s[min(j, len(s) - 1)]) for j in (k, self.block))
         gap = max(1 - (beyond / sigma) ** 2, 0.15) if sigma and len(s) > self.block else 0.15
         return residual > max(math.sqrt(2 * gap * _SETTLED) * sigma, 4 * floor)
