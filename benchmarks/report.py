@@ -23,9 +23,12 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def interleaved(
-    rounds: int, *works: Callable[[int], Any], pause: float = 0.2
+    rounds: int,
+    *works: Callable[[int], Any],
+    pause: float = 0.2,
+    keep: Callable[[Any], Any] = lambda result: result,
 ) -> list[tuple[list[Any], float]]:
-    """For each piece of work, its results for the seeds 0, 1, ... and its median time.
+    """For each piece of work: what we `keep` of its result for each seed, and its median time.
 
     OpenBLAS's threads spin for a tenth of a second after a call. The pause keeps them from taking
     a core from the work that follows.
@@ -33,7 +36,8 @@ def interleaved(
 
     def run(work: Callable[[int], Any], seed: int) -> tuple[Any, float]:
         time.sleep(pause)
-        return timed(lambda: work(seed))
+        result, seconds = timed(lambda: work(seed))
+        return keep(result), seconds
 
     runs = [[run(work, seed) for work in works] for seed in range(rounds)]
     return [

@@ -29,10 +29,10 @@ def contest(
 ) -> dict[str, Entry]:
     """Prints each work's median time, its median error, and the memory that NumPy gave it."""
     entries = {}
-    for (name, work), (results, seconds) in zip(
-        works.items(), interleaved(rounds, *works.values()), strict=True
+    for (name, work), (errors, seconds) in zip(
+        works.items(), interleaved(rounds, *works.values(), keep=error), strict=True
     ):
-        entries[name] = Entry(seconds, statistics.median(map(error, results[:3])))
+        entries[name] = Entry(seconds, statistics.median(errors))
         tracemalloc.start()
         work(0)
         peak = tracemalloc.get_traced_memory()[1]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oplowrank.core.errors import OVERFLOW
-from oplowrank.core.parallel import CHUNK, spread
+from oplowrank.core.parallel import CHUNK, if_small, spread
 
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
@@ -82,7 +82,8 @@ def norm2(X: Array) -> float:
         return 0.0
     scale = float(binary_scale(X))
     X = X / scale if len(X) >= X.shape[1] else ct(X) / scale
-    return scale * math.sqrt(max(np.linalg.eigvalsh(ct(X) @ X)[-1], 0))
+    with if_small(X):
+        return scale * math.sqrt(max(np.linalg.eigvalsh(ct(X) @ X)[-1], 0))
 
 
 def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) -> Array:

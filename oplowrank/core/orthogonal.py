@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.dense import Array, binary_scale, ct, gaussian, norm2, require_finite
+from oplowrank.core.parallel import if_small
 from oplowrank.core.products import is_tall, matrix_product, tall_product
 
 _RESOLVED = 1e-7  # a Gram matrix shows singular values down to this share of the largest
@@ -37,19 +38,20 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
     R, C = np.eye(b, dtype=Y.dtype), np.zeros((old.shape[1], b), Y.dtype)
     for step in count() if b else ():
         Y, scale, overlap, gram = _project(Y, old)
-        R *= scale
-        C += overlap @ R
-        squares, W = np.linalg.eigh(-gram)
-        sigma, removed = np.sqrt(np.maximum(-squares, 0)), norm2(overlap)
-        finished = sigma[-1] > max(sigma[0] / _CONDITION, removed)
-        if finished and step:  # Y is near its basis, so keep the order of its columns
-            Y, R = _times(Y, W / sigma @ ct(W)), W * sigma @ ct(W) @ R
-            break
-        least = _RESOLVED * (sigma[0] or 1.0)
-        # What is still out of sight after two steps has less weight than rounding.
-        lost = sigma <= least if step >= 2 else np.full(b, sigma[0] == 0)
-        sigma = np.maximum(sigma, least)
-        Y, R = _times(Y, W / sigma), sigma[:, None] * ct(W) @ R
+        with if_small(gram):
+            R *= scale
+            C += overlap @ R
+            squares, W = np.linalg.eigh(-gram)
+            sigma, removed = np.sqrt(np.maximum(-squares, 0)), norm2(overlap)
+            finished = sigma[-1] > max(sigma[0] / _CONDITION, removed)
+            least = _RESOLVED * (sigma[0] or 1.0)
+            # What is still out of sight after two steps has less weight than rounding.
+            lost = sigma <= least if step >= 2 else np.full(b, sigma[0] == 0)
+            sigma = np.maximum(sigma, least)
+            T, R = W / sigma, sigma[:, None] * ct(W) @ R
+            if finished and step:  # Y is near its basis, so keep the order of its columns
+                T, R = T @ ct(W), W @ R
+        Y = tall_product(Y, T, out=Y) if is_tall(Y) else Y @ T
         if finished:
             break
         if step >= 4:
@@ -70,7 +72,3 @@ def _project(Y: Array, old: Array) -> tuple[Array, float, Array, Array]:
         overlap = ct(matrix_product(ct(Y), old))
         Y -= matrix_product(old, overlap)
     return Y, scale, overlap, matrix_product(ct(Y), Y)
-
-
-def _times(Y: Array, W: Array) -> Array:
-    return tall_product(Y, W, out=Y) if is_tall(Y) else Y @ W

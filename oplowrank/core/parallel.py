@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -90,6 +90,11 @@ if hasattr(os, "register_at_fork"):
 def one_thread() -> AbstractContextManager[int]:
     """For a short call of BLAS, whose own threads would spin on after it and hinder ours."""
     return _serial_blas.hold()
+
+
+def if_small(M: Any) -> AbstractContextManager[object]:
+    """`one_thread`, unless a factorization of the matrix M would gain from more."""
+    return one_thread() if max(M.shape) <= 256 else nullcontext()
 
 
 def spread(task: Callable[[slice], T], count: int, size: int) -> list[T]:

@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from oplowrank.core.dense import Array, DType
 from oplowrank.core.parallel import CHUNK, spread
 
+PANEL = 5  # the long vectors that a sparse matrix takes at once: more would not stay in cache
+
 
 def matrix_product(M: Any, X: Array) -> Array:
     """M @ X, for an array or a sparse matrix M whose dtype is no wider than that of X."""
@@ -79,12 +81,11 @@ def _sparse_product(M: Any, X: Array) -> Array:
         Y[i] = M[i] @ X
 
     def by_panels(j: slice) -> None:
-        """A few long vectors stay in cache, where the scattered rows of a block do not."""
         Y[:, j] = M @ transposed(X[:, j].T)
 
     if X.strides[0] < X.strides[1]:
         Y = np.empty((rows, width), X.dtype, order="F")
-        spread(by_panels, width, min(len(X), CHUNK // 6))
+        spread(by_panels, width, min(len(X), CHUNK // PANEL))
     else:
         M, X, Y = M.tocsr(), np.ascontiguousarray(X), np.empty((rows, width), X.dtype)
         spread(by_rows, rows, width * (1 + M.nnz // (64 * rows)) // 4)

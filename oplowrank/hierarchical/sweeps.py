@@ -7,7 +7,7 @@ take whole subtrees through all the moves of the lower levels.
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from oplowrank.core.dense import Array
 from oplowrank.core.parallel import CHUNK, each
 from oplowrank.hierarchical.stacks import Stack, groups
 
-_SHARED = 4 * CHUNK  # the entries that make a move worth sharing between threads
+_LARGE = 24 * CHUNK  # the entries that make a sweep worth sharing between threads
 _IN_PLACE = CHUNK // 16  # and that make a matrix cheaper to take by itself than to copy
 
 
@@ -74,23 +74,18 @@ def _batches(move: Move, subtrees: int) -> list[list[_Batch]]:
     return found
 
 
+# Stages follow one another. In each, every subtree has its own list of batches.
+_Plan: TypeAlias = list[list[list[_Batch]]]
+
+
 class Sweep:
     """The moves that `recipe` gives, ready to be run any number of times."""
 
     def __init__(self, recipe: Callable[..., Iterable[Move]], *arguments: Any) -> None:
-        self._recipe = (recipe, *arguments)
-        self._moves = list(recipe(*arguments))
-        self._heights = {
-            name: int(rows.sum())
-            for move in self._moves
-            for name, rows in (move.reads | move.writes).items()
-        }
-        self._stored = np.array([sum(X.size for X in move.blocks) for move in self._moves])
-        self._rows = np.array(
-            [sum(rows.sum() for rows in move.reads.values()) for move in self._moves]
-        )
-        self._nodes = np.array([len(move.blocks[0]) for move in self._moves])
-        self._plans: dict[bytes, list[list[list[_Batch]]]] = {}
+        self._recipe, self._moves = (recipe, *arguments), list(recipe(*arguments))
+        cuts = (item for move in self._moves for item in (move.reads | move.writes).items())
+        self._heights = {name: int(rows.sum()) for name, rows in cuts}
+        self._plans: dict[int, _Plan] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sweep, self._recipe
@@ -100,33 +95,35 @@ class Sweep:
         X, *_ = given.values()
         width = X.shape[1]
         vectors = {
-            name: np.ascontiguousarray(given[name])
-            if name in given
-            else np.empty((rows, width), X.dtype)
+            name: np.empty((rows, width), X.dtype)
             for name, rows in self._heights.items()
+            if name not in given
         }
+        vectors |= {name: np.ascontiguousarray(block) for name, block in given.items()}
 
         def run(batches: list[_Batch]) -> None:
             for batch in batches:
                 batch.run(vectors, width)
 
-        for stage in self._plan(width):
+        if (order := width.bit_length()) not in self._plans:
+            self._plans[order] = _plan(self._moves, 3 << order >> 2)
+        for stage in self._plans[order]:
             if len(stage) > 1:
                 each(run, stage)
             else:
                 run(stage[0])
         return vectors
 
-    def _plan(self, width: int) -> list[list[list[_Batch]]]:
-        """Stages, which follow one another. Each has a list of batches for each of its subtrees."""
-        # Matrices stream through the cache, but a subtree's vectors should stay in it.
-        load = int((self._stored // 8 + self._rows * width).max()) // (2 * CHUNK)
-        count = min(2 << (load // 4).bit_length(), max(2, self._nodes.max() // 4))
-        shared = (self._stored + 2 * self._rows * width >= _SHARED) & (self._nodes >= count)
-        subtrees = np.where(shared, count, 1)
-        if (key := subtrees.tobytes()) not in self._plans:
-            stages = groupby(map(_batches, self._moves, subtrees), len)
-            self._plans[key] = [
-                [list(chain(*own)) for own in zip(*moves, strict=True)] for _, moves in stages
-            ]
-        return self._plans[key]
+
+def _plan(moves: list[Move], width: int) -> _Plan:
+    """For blocks of about this width."""
+    nodes = np.array([len(move.blocks[0]) for move in moves])
+    stored = np.array([sum(X.size for X in move.blocks) for move in moves])
+    moved = width * np.array([sum(rows.sum() for rows in move.reads.values()) for move in moves])
+    # Matrices stream through the cache, but a subtree's vectors should stay in it.
+    load = int((stored // 8 + moved).max()) // (8 * CHUNK)
+    subtrees = min(2 << load.bit_length(), max(2, nodes.max() // 4))
+    entries = stored + 2 * moved
+    shared = (entries.sum() >= _LARGE) & (entries >= CHUNK) & (nodes >= subtrees)
+    stages = groupby(map(_batches, moves, np.where(shared, subtrees, 1)), len)
+    return [[list(chain(*own)) for own in zip(*stage, strict=True)] for _, stage in stages]

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from oplowrank.core.dense import Array, DType, binary_scale, ct, eps, norm2
-from oplowrank.core.parallel import one_thread
+from oplowrank.core.parallel import if_small, one_thread
 from oplowrank.core.products import matrix_product
 from oplowrank.lowrank import results
 from oplowrank.lowrank.cores import Approximation
@@ -28,7 +28,8 @@ class Form:
     def __init__(self, approximation: Approximation, dtype: DType, source: Source | None) -> None:
         self.Q, self.M, self.V = approximation
         self.dtype, self.source = dtype, source
-        self.W, self.s, self.X = self._decompose()
+        with if_small(self.M):
+            self.W, self.s, self.X = self._decompose()
 
     def _decompose(self) -> tuple[Array, Array, Array]:
         W, s, Xh = np.linalg.svd(self.M)

@@ -36,6 +36,7 @@ class Job:
         self.finder = request.method.finder(
             Source(self.A, request.supply, request.flipped), request.power_iters
         )
+        self.finder.source.cheap = request.cheap and A._exact
         self.check = Check(self.source, request.tolerance)
         self.norm = 0.0  # a lower bound on ‖A‖, if the result is to be certified
         self.dropped = 0.0  # the first singular value beyond the rank, as the samples show it

@@ -10,7 +10,8 @@ import numpy as np
 
 from oplowrank.core.dense import Array, ct, eps, frobenius, norm2
 from oplowrank.core.orthogonal import Basis, orthonormalize
-from oplowrank.core.products import by_columns, matrix_product
+from oplowrank.core.parallel import CHUNK, if_small, spread
+from oplowrank.core.products import PANEL, by_columns, matrix_product
 from oplowrank.lowrank.source import Source
 from oplowrank.sketches._base import signs
 
@@ -99,36 +100,59 @@ class Shifted(Projection):
         self.cost = 2 + 2 * self.steps
 
     def grow(self, columns: int, fresh: bool = False) -> None:
-        A, before, wanted = self.source, np.zeros(columns), max(columns - TAIL, columns // 2, 1)
+        A, steps, spectra = self.source, self.steps, [np.zeros(columns)]
         X = orthonormalize(by_columns(A.draw(columns).to_dense(), A.dtype), A.rng).Q
+
+        def settled(s: Array, share: float) -> bool:
+            """Given the singular values of the latest AX."""
+            moving = s - spectra[-1] > share * s + 10 * eps(A.counted.dtype) * s[0]
+            spectra.append(s)
+            return (
+                self.power_iters is None
+                and not moving[: max(columns - TAIL, columns // 2, 1)].any()
+            )
+
+        while steps and (found := self._quick_step(X)):
+            X = orthonormalize(found[0], A.rng).Q
+            steps = 0 if settled(found[1], _SETTLED) else steps - 1
         for step in count():
-            Y, R = A.times(X), None
-            if (s := self._safe_spectrum(Y) if step < self.steps else None) is None:
-                Y, R, _ = orthonormalize(Y, A.rng, against=self.Q)
+            Q, R, _ = orthonormalize(A.times(X), A.rng, against=self.Q)
+            with if_small(R):
                 W, s, Zh = np.linalg.svd(R)
-            moving = s - before > _SETTLED / 3 * s + 10 * eps(A.counted.dtype) * s[0]
-            if step == self.steps or (self.power_iters is None and not moving[:wanted].any()):
-                return self._append(self._basis(Y) if R is None else Y)
-            # With AX = YR and α = s[-1]² / 2, (AᴴA - αI) X R⁻¹ = AᴴY - X αR⁻¹. None stands for I.
-            Y, before = A.times(Y, adjoint=True), s
-            if R is None:
-                X *= s[-1] ** 2 / 2
-                Y -= X
-            elif s[-1]:
+            if step == steps or settled(s, _SETTLED / 3):
+                return self._append(Q)
+            # (AᴴA - αI) X R⁻¹ = AᴴQ - X αR⁻¹, where α = s[-1]² / 2.
+            Y = A.times(Q, adjoint=True)
+            del Q  # which makes room for the next
+            if s[-1]:
                 Y -= matrix_product(X, ct(Zh) * (s[-1] / s * s[-1] / 2) @ ct(W))
             X = orthonormalize(Y, A.rng).Q
 
-    def _safe_spectrum(self, Y: Array) -> Array | None:
-        """The singular values of Y, if a product can square them without orthonormalizing it."""
-        info = np.finfo(self.source.counted.dtype)
-        if self.width or not info.tiny**0.25 < frobenius(Y[:, 0]) < info.max**0.25:
+    def _quick_step(self, X: Array) -> tuple[Array, Array] | None:
+        """(AᴴA - αI) X and the singular values of AX, which is taken in panels that stay in cache.
+
+        That squares the norm and the condition number. If either proves too much, these products
+        were in vain, so it is tried only where they are `cheap`. Otherwise X is used up.
+        """
+        A, Z = self.source, np.empty_like(X)
+        if not A.cheap or self.width:
             return None
-        with np.errstate(over="ignore", invalid="ignore"):
-            gram = matrix_product(ct(Y), Y)
-        if not np.trace(gram).real < info.max**0.6:
+        info, op = np.finfo(A.counted.dtype), A.counted.H if A.flipped else A.counted
+
+        def task(j: slice) -> None:
+            Z[:, j] = op._apply(op._apply(X[:, j].astype(op.dtype, order="C")), adjoint=True)
+
+        with np.errstate(all="ignore"):
+            spread(task, X.shape[1], CHUNK // PANEL)
+            gram = matrix_product(ct(X), Z)
+            moderate = info.tiny**0.5 < np.trace(gram).real < info.max**0.5
+        with if_small(gram):
+            squares = np.linalg.eigvalsh(gram if moderate else np.zeros((1, 1)))[::-1]
+        if squares[-1] <= info.eps**0.5 * squares[0]:
             return None
-        squares = np.linalg.eigvalsh(gram)[::-1]
-        return np.sqrt(squares) if squares[-1] > info.eps**0.5 * squares[0] else None
+        X *= squares[-1] / 2
+        Z -= X
+        return Z, np.sqrt(squares)
 
 
 class Krylov(Projection):

@@ -116,14 +116,15 @@ class Request:
         self.supply = Supply(sketch, A.dtype, np.random.default_rng(rng))
         self.supply.require_rows(n)
         self.sparing = not certify and A._has_entries and _reads_few_entries(A, sketch, n)
-        self.name = self._choose(A, methods) if method == "auto" else method
+        plain = self.tolerance is None and self.budget is None and not self.sparing
+        self.cheap = plain and _has_cheap_products(A, self.rank or 0)
+        self.name = self._choose(methods) if method == "auto" else method
         self._check_method(methods)
         self.method, self.exact_core = methods[self.name], methods["subspace"].core
         self.width = self._width(oversample, A._streamed)
 
-    def _choose(self, A: LinearOperator, methods: Methods) -> str:
-        plain = self.tolerance is None and self.budget is None and not self.sparing
-        if plain and self.power_iters != 0 and _has_cheap_products(A, self.rank or 0):
+    def _choose(self, methods: Methods) -> str:
+        if self.cheap and self.power_iters != 0:
             return "shifted"
         if self.power_iters is not None:
             kept = self.tolerance is None and self.power_iters <= _KEPT_STEPS
