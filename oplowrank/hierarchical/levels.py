@@ -170,7 +170,8 @@ def _fit(width: int, refine: bool, dither: float, *samples: Array) -> tuple[Arra
     # refinement brings them back.
     inverse = np.linalg.inv(Omega @ ct(Omega))
     X = Y @ ct(Omega) @ inverse
-    Y = Y - X @ Omega
+    fitted = X @ Omega
+    Y = np.subtract(Y, fitted, out=fitted)
     if refine:
         correction = Y @ ct(Omega) @ inverse
         X += correction

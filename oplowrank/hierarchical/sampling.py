@@ -18,6 +18,7 @@ from oplowrank.core.dense import (
     double,
     frobenius,
     gaussian,
+    is_single,
     require_finite,
 )
 from oplowrank.core.matrix import Matrix
@@ -81,6 +82,12 @@ def _as_test(tree: Tree, Omega: Array) -> Stack:
 
 def _gaussian_again(rng: np.random.Generator, tree: Tree, columns: int, dtype: DType) -> Stack:
     return _as_test(tree, gaussian(copy.deepcopy(rng), tree.n, columns, dtype))
+
+
+def _unit(image: Array) -> float:
+    """A power of two to divide samples by, so that their squares and cubes stay in range."""
+    scale = float(binary_scale(image))
+    return 1.0 if 1e-30 < scale < 1e30 and not is_single(image.dtype) else scale
 
 
 class Sampler:
@@ -190,7 +197,7 @@ class Sampler:
             again = partial(_gaussian_again, copy.deepcopy(self.rng), tree, columns, dtype)
             Omega = gaussian(self.rng, tree.n, columns, dtype)
             image = self.source._apply(Omega, adjoint)
-        self.scale = self.scale or float(binary_scale(image))
+        self.scale = self.scale or _unit(image)
         return _as_test(tree, Omega), Kept(again, self._stack(tree.to_tree(image)))
 
     def _sketch(self, supply: Supply, columns: int) -> tuple[LinearOperator, Array, float]:
@@ -214,6 +221,9 @@ class Sampler:
 
     def _stack(self, image: Array) -> Stack:
         """Scale and lay out by rows in one pass, in pieces that can be transposed in cache."""
+        if self.scale == 1 and image.flags.c_contiguous and not is_single(image.dtype):
+            require_finite(image)
+            return Stack.cut(image, self.tree.rows())
         n, columns = image.shape
         rows = np.empty((n, columns), double(image.dtype))
 
