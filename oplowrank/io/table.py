@@ -188,12 +188,15 @@ class _Table:
         if self.names.count(column) != 1:
             how = "several columns" if column in self.names else "no column"
             raise ValueError(f"it has {how} named {column!r}: {known}")
-        if len(self.names) < width or any(self.names[width:]):
+        # A blank within a name moves those after it. Too few names may leave out any column.
+        position = self.names.index(column)
+        moved = position and self.delimiter == _SPACE and any(self.names[width:])
+        if len(self.names) < width or position >= width or moved:
             raise ValueError(
                 f"{known}, but its rows have {width} column{'s' * (width != 1)}, so the name "
                 f"{column!r} is ambiguous: give its position, counted from 0"
             )
-        return self.names.index(column)
+        return position
 
     def numbers(self, columns: Sequence[str | int] | None, decimal: str | None) -> Array:
         if columns is None and decimal != "," and (plain := self._plain()) is not None:

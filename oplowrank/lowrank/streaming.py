@@ -9,17 +9,17 @@ from numpy.typing import DTypeLike
 
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.dense import Array, Seed, double, eps, frobenius, gaussian, norm2
+from oplowrank.core.dense import Array, Seed, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import require_memory
-from oplowrank.core.norms import FAILURE, least_overlap
+from oplowrank.core.norms import FAILURE
 from oplowrank.core.orthogonal import orthonormalize
 from oplowrank.core.validation import as_count, as_shape, float_dtype
 from oplowrank.lowrank import forms, results
 from oplowrank.lowrank.check import ROUNDING
 from oplowrank.lowrank.cores import oblique
 from oplowrank.lowrank.request import Tolerance, as_rank
-from oplowrank.lowrank.witnesses import WITNESSES
+from oplowrank.lowrank.witnesses import WITNESSES, witnessed
 from oplowrank.sketches._supply import Supply
 
 
@@ -157,13 +157,11 @@ class StreamingSketch:
         )
 
     def _certified(self, form: forms.Form, k: int) -> results.SVD:
-        """‖EΘ‖ >= ‖E‖ ‖vᴴΘ‖ for E's top right singular vector v, and ‖vᴴΘ‖ is rarely small."""
         F = form.result(k)
         assert isinstance(F, results.SVD)
-        overlap = least_overlap(WITNESSES, self.dtype, FAILURE / (self.rank + 1))
-        residual = self._T - F._apply(self._Theta.astype(self._T.dtype))
+        _, bound = witnessed(self._Theta, self._T, F, FAILURE / (self.rank + 1))
         rounding = eps(self.dtype) * (ROUNDING * float(form.s[0]) + self._mass)
-        F.error, F.products = norm2(residual) / overlap + rounding, self.products
+        F.error, F.products = bound + rounding, self.products
         return F
 
     def _piece(self, piece: Any) -> LinearOperator:

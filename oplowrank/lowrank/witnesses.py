@@ -26,8 +26,14 @@ class Witnesses:
         return frobenius(self.image - Q @ (ct(Q) @ self.image)) / deviation
 
     def bracket(self, result: LinearOperator, failure: float) -> tuple[float, float]:
-        """‖E‖ ‖Θ‖ >= ‖EΘ‖ >= ‖E‖ ‖vᴴΘ‖ for E's top right singular vector v."""
         assert self.image is not None
-        Theta = self.Theta.stored().astype(self.image.dtype)
-        size = norm2(self.image - result._apply(Theta))
-        return size / norm2(Theta), size / least_overlap(WITNESSES, Theta.dtype, failure)
+        return witnessed(self.Theta.stored(), self.image, result, failure)
+
+
+def witnessed(
+    Theta: Array, image: Array, result: LinearOperator, failure: float
+) -> tuple[float, float]:
+    """Bounds on the error E, given AΘ. With its top singular vector v, ‖Θ‖ >= ‖EΘ‖/‖E‖ >= ‖vᴴΘ‖."""
+    Theta = Theta.astype(image.dtype)
+    size = norm2(image - result._apply(Theta))
+    return size / norm2(Theta), size / least_overlap(WITNESSES, Theta.dtype, failure)

@@ -89,6 +89,8 @@ def test_spellings_of_one_matrix(name, read):
         ("1,2,\n3,4\n5,6", {"columns": -1}, [[2], [4], [6]]),
         ('"a" "b"\n"1" 2 3\n"2" 4 5', {"columns": "a"}, [[2], [4]]),
         ("Time (s) x y\n1 2 3\n4 5 6", {"columns": 1}, [[2], [5]]),
+        ("Time (s) x y\n1 2 3\n4 5 6", {"columns": "Time"}, [[1], [4]]),
+        ("a,b,note\n1.5,2.5\n4.5,5.5", {"columns": ["b", np.int64(0)]}, [[2.5, 1.5], [5.5, 4.5]]),
         ("x\n1,5\n2,25", {"columns": "x", "decimal": ","}, [[1.5], [2.25]]),
         ("1,05\n2,25", {"columns": [0, 1]}, [[1, 5], [2, 25]]),
         ("1 2\n3 4", {"suffix": "mat"}, [[1, 2], [3, 4]]),
