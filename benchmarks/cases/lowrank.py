@@ -22,12 +22,6 @@ def svd_error(A, F, tol: float = 1e-3) -> float:
     return distance(A, U * s, Vh, tol)
 
 
-def _randomized_svd():
-    from sklearn.utils.extmath import randomized_svd  # `make bench` installs it
-
-    return randomized_svd
-
-
 def fast(report: Report) -> None:
     """The SVD of a bare function, n = 4,000, to rtol 1e-8. The least rank is 160."""
     M = ops.gallery.fast()
@@ -37,32 +31,6 @@ def fast(report: Report) -> None:
     report.at_most("products", max(F.products for F in results), 450)
     report.at_most("true error over .error", max(svd_error(A, F) / F.error for F in results), 1)
     report.at_most(".error over the tolerance", max(F.error for F in results) / 1e-8, 1)
-
-
-def slow(report: Report) -> None:
-    """The SVD of rank 100 of an array, n = 6,000, against scikit-learn. Both by default."""
-    A, peer = ops.gallery.slow(), _randomized_svd()
-    (ours, seconds), (_, their_seconds) = interleaved(
-        5, lambda seed: olr.svd(A, 100, rng=seed), lambda seed: peer(A, 100, random_state=seed)
-    )
-    report.at_most("error over σ_101", max(svd_error(A, F) for F in ours) / SLOW_101, 1.01)
-    report.note("products", max(F.products for F in ours))
-    report.note("seconds", seconds)
-    report.at_least("times faster", their_seconds / seconds, 3)
-
-
-def sparse(report: Report) -> None:
-    """The SVD of rank 50 of a 300,000 x 100,000 matrix with two power steps, as scikit-learn's."""
-    A, peer = ops.gallery.sparse(), _randomized_svd()
-    (ours, seconds), (theirs, their_seconds) = interleaved(
-        3,
-        lambda seed: olr.svd(A, 50, power_iters=2, rng=seed),
-        lambda seed: peer(A, 50, n_iter=2, random_state=seed),
-    )
-    report.note("seconds", seconds)
-    report.at_least("times faster", their_seconds / seconds, 2)
-    errors = [[svd_error(A, F, 1e-2) for F in results] for results in (ours, theirs)]
-    report.at_most("our worst error over their best", max(errors[0]) / min(errors[1]), 1)
 
 
 def interpolative(report: Report) -> None:
@@ -124,7 +92,4 @@ def hss_sketches(report: Report) -> None:
         report.note(f"{name}: products", max(H.products for H in results))
 
 
-CASES = {
-    case.__name__: case
-    for case in (fast, slow, sparse, interpolative, srht, sublinear, hss_sketches)
-}
+CASES = {case.__name__: case for case in (fast, interpolative, srht, sublinear, hss_sketches)}

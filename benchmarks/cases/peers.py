@@ -83,6 +83,13 @@ def peers_slow(report: Report) -> None:
             "peer: PROPACK": lambda seed: spla.svds(A, 100, tol=1e-2, solver="propack", rng=seed),
         },
     )
+    for name, work in {  # the others take only arrays, and spend (2 + 2 steps) columns
+        "ours": lambda A: olr.svd(A, 100, rng=0),
+        "librla": lambda A: librla.svd_sketch(A, 100, rng=np.random.default_rng(0)),
+        "PROPACK": lambda A: spla.svds(A, 100, tol=1e-2, solver="propack", rng=0),
+    }.items():
+        work(counted := olr.counted(A))
+        report.note(f"products: {name}", counted.products)
     ours = entries["ours"]
     report.at_most("our error", ours.error, 1.01)
     report.at_least(

@@ -151,6 +151,7 @@ def cg_iteration(report: Report) -> None:
             rounds,
             lambda _, A=A, b=b, rtol=rtol: olr.cg(A, b, rtol=rtol).iterations,
             lambda _, A=A, b=b, rtol=rtol: spla.cg(A, b, rtol=rtol)[1],
+            pause=0,  # both use NumPy's BLAS alone, and the short runs would start cold
         )
         ratio = (seconds / ours[0]) / (their_seconds / len(theirs))
         report.note(f"grid {shape}: iterations", ours[0])

@@ -100,59 +100,53 @@ class Shifted(Projection):
         self.cost = 2 + 2 * self.steps
 
     def grow(self, columns: int, fresh: bool = False) -> None:
-        A, steps, spectra = self.source, self.steps, [np.zeros(columns)]
+        A, steps, before = self.source, self.steps, np.zeros(columns)
         X = orthonormalize(by_columns(A.draw(columns).to_dense(), A.dtype), A.rng).Q
-
-        def settled(s: Array, share: float) -> bool:
-            """Given the singular values of the latest AX."""
-            moving = s - spectra[-1] > share * s + 10 * eps(A.counted.dtype) * s[0]
-            spectra.append(s)
-            return (
-                self.power_iters is None
-                and not moving[: max(columns - TAIL, columns // 2, 1)].any()
-            )
-
-        while steps and (found := self._quick_step(X)):
-            X = orthonormalize(found[0], A.rng).Q
-            steps = 0 if settled(found[1], _SETTLED) else steps - 1
+        while steps and A.cheap and not self.width and (found := _squared(A, X)):
+            Y, s = found
+            X *= s[-1] ** 2 / 2
+            Y -= X
+            X = orthonormalize(Y, A.rng).Q
+            steps, before = 0 if self._settled(before, s, _SETTLED) else steps - 1, s
         for step in count():
             Q, R, _ = orthonormalize(A.times(X), A.rng, against=self.Q)
             with if_small(R):
                 W, s, Zh = np.linalg.svd(R)
-            if step == steps or settled(s, _SETTLED / 3):
+            if step == steps or self._settled(before, s, _SETTLED / 3):
                 return self._append(Q)
             # (AᴴA - αI) X R⁻¹ = AᴴQ - X αR⁻¹, where α = s[-1]² / 2.
-            Y = A.times(Q, adjoint=True)
+            Y, before = A.times(Q, adjoint=True), s
             del Q  # which makes room for the next
             if s[-1]:
                 Y -= matrix_product(X, ct(Zh) * (s[-1] / s * s[-1] / 2) @ ct(W))
             X = orthonormalize(Y, A.rng).Q
 
-    def _quick_step(self, X: Array) -> tuple[Array, Array] | None:
-        """(AᴴA - αI) X and the singular values of AX, which is taken in panels that stay in cache.
+    def _settled(self, before: Array, s: Array, share: float) -> bool:
+        """Whether to stop, if a step has raised the singular values of AX from `before` to s."""
+        moving = s - before > share * s + 10 * eps(self.source.counted.dtype) * s[0]
+        return self.power_iters is None and not moving[: max(len(s) - TAIL, len(s) // 2, 1)].any()
 
-        That squares the norm and the condition number. If either proves too much, these products
-        were in vain, so it is tried only where they are `cheap`. Otherwise X is used up.
-        """
-        A, Z = self.source, np.empty_like(X)
-        if not A.cheap or self.width:
+
+def _squared(A: Source, X: Array) -> tuple[Array, Array] | None:
+    """AᴴAX and the singular values of AX, in panels so narrow that AX never leaves the cache.
+
+    With no basis of AX in between, the norm and the condition number are squared. If either proves
+    too much, the products were in vain, and the answer is None.
+    """
+    op, Y = A.counted.H if A.flipped else A.counted, np.empty_like(X)
+    info = np.finfo(op.dtype)
+
+    def task(j: slice) -> None:
+        Y[:, j] = op._apply(op._apply(X[:, j].astype(op.dtype, order="C")), adjoint=True)
+
+    with np.errstate(all="ignore"):
+        spread(task, X.shape[1], CHUNK // PANEL)
+        gram = matrix_product(ct(X), Y)
+        if not info.tiny**0.5 < np.trace(gram).real < info.max**0.5:
             return None
-        info, op = np.finfo(A.counted.dtype), A.counted.H if A.flipped else A.counted
-
-        def task(j: slice) -> None:
-            Z[:, j] = op._apply(op._apply(X[:, j].astype(op.dtype, order="C")), adjoint=True)
-
-        with np.errstate(all="ignore"):
-            spread(task, X.shape[1], CHUNK // PANEL)
-            gram = matrix_product(ct(X), Z)
-            moderate = info.tiny**0.5 < np.trace(gram).real < info.max**0.5
-        with if_small(gram):
-            squares = np.linalg.eigvalsh(gram if moderate else np.zeros((1, 1)))[::-1]
-        if squares[-1] <= info.eps**0.5 * squares[0]:
-            return None
-        X *= squares[-1] / 2
-        Z -= X
-        return Z, np.sqrt(squares)
+    with if_small(gram):
+        squares = np.linalg.eigvalsh(gram)[::-1]
+    return (Y, np.sqrt(squares)) if squares[-1] > info.eps**0.5 * squares[0] else None
 
 
 class Krylov(Projection):
