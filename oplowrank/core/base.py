@@ -82,7 +82,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     # construction, and `_samples` gives any number of samples in one pass.
     _streamed = False
     # Whether its products are those of a matrix in memory: linear, and with the true adjoint.
-    _exact = False
+    _is_matrix = False
     # Whether the operator is a sketch, which others are sampled by.
     _is_sketch = False
 

@@ -20,7 +20,7 @@ _ROUNDING = 16  # the asymmetry, in units of eps, that forming B D Bᴴ can leav
 class Matrix(LinearOperator):
     """A stored matrix. An array is shared with the caller, and a sparse matrix is copied."""
 
-    _trusted = _exact = True
+    _trusted = _is_matrix = True
 
     def __init__(self, A: Any, *, hermitian: bool | None = None, psd: bool | None = None) -> None:
         M = _as_csr(A) if sp.issparse(A) else _as_array(A)

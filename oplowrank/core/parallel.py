@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -54,8 +54,10 @@ class _SerialBlas:
             self.counts.pop()
 
     def after_fork(self) -> None:
-        self.lock, self.holders = threading.Lock(), 0
+        """In the child, where the threads that held it are gone."""
+        self.holders = 0
         self._restore()
+        self.lock.release()
 
 
 class _Helpers:
@@ -68,10 +70,11 @@ class _Helpers:
         self.pool = ThreadPoolExecutor(os.cpu_count(), "oplowrank")
 
     def call(self, work: Callable[[], None], count: int) -> list[Future[None]]:
-        try:
-            return [self.pool.submit(copy_context().run, work) for _ in range(count)]
-        except RuntimeError:  # the process is ending or forking, so the caller works alone
-            return []
+        futures = []
+        with suppress(RuntimeError):  # the process is ending or forking, and can do without
+            for _ in range(count):
+                futures.append(self.pool.submit(copy_context().run, work))
+        return futures
 
     def before_fork(self) -> None:
         """A child has only the thread that forked, and Python warns if there were others."""
@@ -81,7 +84,12 @@ class _Helpers:
 _serial_blas, _helpers = _SerialBlas(), _Helpers()
 _in_task = ContextVar("in_task", default=False)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_serial_blas.after_fork)
+    # A fork while another thread changes the setting would leave OpenBLAS locked in the child.
+    os.register_at_fork(
+        before=_serial_blas.lock.acquire,
+        after_in_parent=_serial_blas.lock.release,
+        after_in_child=_serial_blas.after_fork,
+    )
     os.register_at_fork(
         before=_helpers.before_fork, after_in_parent=_helpers.reset, after_in_child=_helpers.reset
     )

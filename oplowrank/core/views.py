@@ -20,7 +20,7 @@ class Alias(Composite):
 
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
-        self._A, self._streamed, self._exact = A, A._streamed, A._exact
+        self._A, self._streamed, self._is_matrix = A, A._streamed, A._is_matrix
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, adjoint)
@@ -93,7 +93,7 @@ class Counted(Alias):
 class Adjoint(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape[::-1])
-        self._A, self._streamed, self._exact = A, A._streamed, A._exact
+        self._A, self._streamed, self._is_matrix = A, A._streamed, A._is_matrix
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, not adjoint)

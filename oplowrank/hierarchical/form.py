@@ -72,18 +72,18 @@ class Form(NamedTuple):
 
     def product(self, adjoint: bool) -> Iterator[Move]:
         """From x0 to y, its product with the matrix or with the adjoint."""
-        levels = [level.adjoint() for level in self.levels] if adjoint else self.levels
-        bases = [pair[adjoint] for pair in self.bases()]
+        bases = [(V, U) if adjoint else (U, V) for U, V in self.bases()]
 
         # Upward: what each node sends, in its own basis. The root sends nothing.
-        for j, V in enumerate(pair[not adjoint] for pair in self.bases()):
+        for j, (_, V) in enumerate(bases):
             yield Move(_send, [V], {f"x{j}": V.rows}, {f"x{j + 1}": V.cols})
 
         # Downward: in place of what they sent, what children get from their parent and each other.
-        for j, U in reversed(list(enumerate(bases))):
+        for j, (U, _) in reversed(list(enumerate(bases))):
             reads = {f"x{j + 1}": U.cols, f"x{j}": U.rows}
             if j:
-                yield Move(_receive, [U, *levels[j - 1][2:]], reads, {f"x{j}": U.rows})
+                below = self.levels[j - 1].adjoint() if adjoint else self.levels[j - 1]
+                yield Move(_receive, [U, below.B12, below.B21], reads, {f"x{j}": U.rows})
             else:
                 yield Move(partial(_finish, adjoint), [U, self.D], reads, {"y": U.rows})
 

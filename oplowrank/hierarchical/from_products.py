@@ -59,7 +59,7 @@ def _draw_first_samples(sampler: Sampler, rule: RankRule) -> None:
 
 
 def _loudest(X: Stack) -> float:
-    """The largest root mean square of the entries of a leaf."""
+    """About the largest root mean square of the entries of a leaf."""
     squares = blockwise(lambda X: np.einsum("nij,nij->n", X, X.conj()).real[:, None, None], X)
     return math.sqrt(squares.data.max() / (X.rows[0] * X.cols[0]))
 

@@ -124,6 +124,7 @@ class HSS(LinearOperator):
 
     def _variant(self, scale: complex, mu: complex, dtype: DType, hermitian: bool) -> HSS:
         H = copy.copy(self)
+        H._sweeps = self._sweeps  # so that the variants share their plans
         H._scale, H._mu = (c if c.imag else c.real for c in (scale, mu))
         H.dtype, H.hermitian, H.psd = dtype, hermitian, False
         return H

@@ -105,14 +105,19 @@ class Sweep:
             for batch in batches:
                 batch.run(vectors, width)
 
-        if (order := width.bit_length()) not in self._plans:
-            self._plans[order] = _plan(self._moves, 3 << order >> 2)
-        for stage in self._plans[order]:
+        if (about := _power_of_two(width)) not in self._plans:
+            self._plans[about] = _plan(self._moves, about)
+        for stage in self._plans[about]:
             if len(stage) > 1:
                 each(run, stage)
             else:
                 run(stage[0])
         return vectors
+
+
+def _power_of_two(x: float) -> int:
+    """The largest that does not exceed x, and at least 1."""
+    return 1 << (max(int(x), 1).bit_length() - 1)
 
 
 def _plan(moves: list[Move], width: int) -> _Plan:
@@ -121,8 +126,8 @@ def _plan(moves: list[Move], width: int) -> _Plan:
     stored = np.array([sum(X.size for X in move.blocks) for move in moves])
     moved = width * np.array([sum(rows.sum() for rows in move.reads.values()) for move in moves])
     # Matrices stream through the cache, but a subtree's vectors should stay in it.
-    load = int((stored // 8 + moved).max()) // (8 * CHUNK)
-    subtrees = min(2 << load.bit_length(), max(2, nodes.max() // 4))
+    load = (stored / 8 + moved).max() / (2 * CHUNK)
+    subtrees = max(2, min(_power_of_two(load), nodes.max() // 4))
     entries = stored + 2 * moved
     shared = (entries.sum() >= _LARGE) & (entries >= CHUNK) & (nodes >= subtrees)
     stages = groupby(map(_batches, moves, np.where(shared, subtrees, 1)), len)

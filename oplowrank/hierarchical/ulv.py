@@ -118,9 +118,18 @@ def _solve(steps: Sequence[Step], links: Sequence[Link]) -> Iterator[Move]:
         z = _substitute(L, b[:, k:], lower=True)
         return [b[:, :k] - C @ z, adjoint_times(Z, z), z]
 
-    def send(Q: Array, L: Array, C: Array, Z: Array, *rest: Array) -> list[Array]:
+    def send(
+        Q: Array,
+        L: Array,
+        C: Array,
+        Z: Array,
+        B12: Array,
+        B21: Array,
+        V: Array,
+        b: Array,
+        below: Array,
+    ) -> list[Array]:
         """Above the leaves, a node first takes in what its children send."""
-        B12, B21, V, b, below = rest
         b, s, z = reduce(Q, L, C, Z, b - exchange(B12, B21, below))
         return [b, s + adjoint_times(V, below), z]
 
@@ -151,8 +160,18 @@ def _solve_adjoint(steps: Sequence[Step], links: Sequence[Link]) -> Iterator[Mov
         z = _substitute(L.swapaxes(1, 2), z.conj(), lower=False).conj()
         return [Q @ np.concatenate([b, z], axis=1)]
 
-    def send(Q: Array, L: Array, C: Array, Z: Array, *rest: Array) -> list[Array]:
-        B12, B21, V, b, s, z = rest
+    def send(
+        Q: Array,
+        L: Array,
+        C: Array,
+        Z: Array,
+        B12: Array,
+        B21: Array,
+        V: Array,
+        b: Array,
+        s: Array,
+        z: Array,
+    ) -> list[Array]:
         [b] = reduce(Q, L, C, Z, b, s, z)
         return [b, V @ s - exchange(B21, B12, b)]
 

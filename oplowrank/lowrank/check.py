@@ -17,11 +17,14 @@ ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product c
 AUDIT_PRODUCTS = 5
 CHECK_PRODUCTS = 20
 ESTIMATE_PRODUCTS = 8
-_FROM_MEMORY = 8  # vectors that take about twice as long as one, if the array is not in cache
+_BEYOND_CACHE = 2**24  # the entries of an array whose product with a vector waits on memory
+_FROM_MEMORY = 8  # vectors then take about twice as long as one
 
 
 def _waits_on_memory(A: LinearOperator) -> bool:
-    return A._exact and math.prod(A.shape) > 2**22 and isinstance(A.stored(), np.ndarray)
+    return (
+        A._is_matrix and math.prod(A.shape) > _BEYOND_CACHE and isinstance(A.stored(), np.ndarray)
+    )
 
 
 class Check:

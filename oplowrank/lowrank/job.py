@@ -36,7 +36,7 @@ class Job:
         self.finder = request.method.finder(
             Source(self.A, request.supply, request.flipped), request.power_iters
         )
-        self.finder.source.cheap = request.cheap and A._exact
+        self.finder.source.expendable = request.cheap and A._is_matrix
         self.check = Check(self.source, request.tolerance)
         self.norm = 0.0  # a lower bound on ‖A‖, if the result is to be certified
         self.dropped = 0.0  # the first singular value beyond the rank, as the samples show it
@@ -62,7 +62,7 @@ class Job:
         self._require_start(AUDIT_PRODUCTS * audited)
         # In a stored matrix it can find only rounding, which a fixed rank seldom comes near.
         unlimited = request.tolerance is None and request.budget is None
-        self.audit_waits = audited and unlimited and A._exact and not A.hermitian
+        self.audit_waits = audited and unlimited and A._is_matrix and not A.hermitian
         if audited and not self.audit_waits:
             self.check.audit(self._spare() - self._price(self._least()) - AUDIT_PRODUCTS)
 

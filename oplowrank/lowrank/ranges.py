@@ -102,7 +102,8 @@ class Shifted(Projection):
     def grow(self, columns: int, fresh: bool = False) -> None:
         A, steps, before = self.source, self.steps, np.zeros(columns)
         X = orthonormalize(by_columns(A.draw(columns).to_dense(), A.dtype), A.rng).Q
-        while steps and A.cheap and not self.width and (found := _squared(A, X)):
+        # A squared step is followed by one more product in any case, so it may stop sooner.
+        while steps and A.expendable and not self.width and (found := _squared(A, X)):
             Y, s = found
             X *= s[-1] ** 2 / 2
             Y -= X

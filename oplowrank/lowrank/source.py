@@ -20,7 +20,7 @@ class Source:
         self.hermitian = counted.hermitian
         self.rng = supply.rng
         self.known: tuple[dict[int, Array], ...] = ({}, {})  # columns of A, and of its adjoint
-        self.cheap = False  # whether products may be wasted, and be taken on any thread
+        self.expendable = False  # whether products may be wasted, and be taken on any thread
         self.witnesses: Witnesses | None = None
 
     def times(self, X: Array, adjoint: bool = False) -> Array:

@@ -50,6 +50,13 @@ def test_the_square_root_and_its_adjoint(rng):
     np.testing.assert_allclose(W @ (W.H @ X), M @ X, rtol=0, atol=1e-9)
 
 
+def test_variants_share_their_plans(rng):
+    M, H = uneven(False, float, rng)
+    loaded, x = pickle.loads(pickle.dumps(H)), random(rng, 403)
+    np.testing.assert_allclose(loaded.shift(1).H @ x, M.T @ x + x, rtol=0, atol=1e-9)
+    assert loaded._sweeps[1]._plans
+
+
 def test_plans_are_not_pickled(rng):
     M, H = uneven(True, float, rng)
     x = random(rng, 403)

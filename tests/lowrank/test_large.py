@@ -40,7 +40,7 @@ def test_power_steps_of_a_sparse_matrix(decay, dtype, scale, side, rng):
 @pytest.mark.parametrize("options", [{"rank": 10}, {"rtol": 0.05}])
 def test_an_array_beyond_the_cache_is_checked_in_blocks(options, rng):
     s = 1 / np.arange(1, 61)
-    U, V = (np.linalg.qr(random(rng, (n, 60))).Q for n in (2100, 2000))
+    U, V = (np.linalg.qr(random(rng, (n, 60))).Q for n in (4200, 4000))
     F = olr.svd(U * s @ V.T, rng=rng, **options)
     error = norm(np.diag(s) - U.T @ F.U * F.s @ (F.Vh @ V))
     assert error <= F.error <= min(2.6 * error, options.get("rtol", 1))
