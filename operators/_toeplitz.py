@@ -50,7 +50,9 @@ class _Corner(olr.LinearOperator):
             return result[:, :rows].T
 
         large = self._length * X.shape[1] > 2**16
-        return by_panels(panel, X, rows, max(4, _PANEL // self._length), threaded=large)
+        # The FFT takes several vectors side by side, which pays only while they stay in cache.
+        width = max(4, _PANEL // self._length) if 2 * self._length <= _PANEL else 1
+        return by_panels(panel, X, rows, width, threaded=large)
 
     def _matmat(self, X: Array) -> Array:
         return self._convolve(X, self._symbol, self.shape[0])

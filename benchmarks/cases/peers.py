@@ -154,7 +154,7 @@ def peers_lu(report: Report) -> None:
     """Our LU against our SVD: rank 100 of `slow`, for the same products."""
     A = ops.gallery.slow()
     (lus, lu), (svds, svd) = interleaved(
-        9, *(lambda seed, f=f: f(A, 100, power_iters=1, rng=seed) for f in (olr.lu, olr.svd))
+        25, *(lambda seed, f=f: f(A, 100, power_iters=1, rng=seed) for f in (olr.lu, olr.svd))
     )
     F = lus[0]
     error = distance(A, F.L[np.argsort(F.row_perm)], F.U[:, np.argsort(F.col_perm)])
