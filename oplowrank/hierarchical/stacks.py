@@ -31,9 +31,9 @@ class Stack:
             return self.data.reshape(len(self), self.rows[0], self.cols[0])
         return None
 
-    @cached_property
+    @property
     def size(self) -> int:
-        return int(self.rows.dot(self.cols)) if self.batch is None else self.batch.size
+        return int(self.rows.dot(self.cols))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -53,9 +53,7 @@ class Stack:
     @classmethod
     def of_batch(cls, X: Array) -> Stack:
         count, rows, cols = X.shape
-        stack = cls(X.ravel(), _full(count, rows), _full(count, cols))
-        stack.batch, stack.size = stack.data.reshape(X.shape), X.size
-        return stack
+        return cls(X.ravel(), _full(count, rows), _full(count, cols))
 
     @classmethod
     def cut(cls, X: Array, rows: Array) -> Stack:
@@ -79,10 +77,8 @@ class Stack:
     def select(self, nodes: slice) -> Stack:
         """A view of some nodes, as an operand for `batched`."""
         view = Stack(self.data, self.rows[nodes], self.cols[nodes])
-        view.starts, view.batch = (
-            self.starts[nodes],
-            None if self.batch is None else self.batch[nodes],
-        )
+        view.starts = self.starts[nodes]
+        view.batch = None if self.batch is None else self.batch[nodes]
         return view
 
     def siblings(self) -> tuple[Stack, Stack]:

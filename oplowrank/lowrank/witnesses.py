@@ -27,13 +27,15 @@ class Witnesses:
 
     def bracket(self, result: LinearOperator, failure: float) -> tuple[float, float]:
         assert self.image is not None
-        return witnessed(self.Theta.stored(), self.image, result, failure)
+        Theta = self.Theta.stored().astype(self.image.dtype)
+        size, upper = witnessed(Theta, self.image, result, failure)
+        return size / norm2(Theta), upper
 
 
 def witnessed(
     Theta: Array, image: Array, result: LinearOperator, failure: float
 ) -> tuple[float, float]:
-    """Bounds on the error E, given AΘ. With its top singular vector v, ‖Θ‖ >= ‖EΘ‖/‖E‖ >= ‖vᴴΘ‖."""
-    Theta = Theta.astype(image.dtype)
-    size = norm2(image - result._apply(Theta))
-    return size / norm2(Theta), size / least_overlap(WITNESSES, Theta.dtype, failure)
+    """‖EΘ‖ for the error E, given AΘ, and a bound on ‖E‖: ‖EΘ‖ >= ‖E‖ ‖vᴴΘ‖ for its top right
+    singular vector v, and ‖vᴴΘ‖ is rarely small."""
+    size = norm2(image - result._apply(Theta.astype(image.dtype, copy=False)))
+    return size, size / least_overlap(WITNESSES, image.dtype, failure)
