@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg.interpolative
+import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 import operators as ops
@@ -198,6 +199,28 @@ def peers_co2(report: Report) -> None:
     report.at_least("speed-up", entries["george, tol 1e-10"].seconds / entries["ours"].seconds, 2.5)
 
 
+def peers_amg(report: Report) -> None:
+    """A 400 x 400 grid Laplacian to 1e-8, set-up included. The error is the residual over that."""
+    import pyamg
+
+    A = sp.csr_matrix(ops.laplacian((400, 400)))
+    b = np.random.default_rng(0).standard_normal(A.shape[0])
+    contest(
+        report,
+        5,
+        lambda x: np.linalg.norm(b - A @ x) / np.linalg.norm(b) / 1e-8,
+        {
+            "ours: solve": lambda seed: olr.solve(A, b, rng=seed).x,
+            "ours: cg with amg": lambda _: olr.cg(A, b, M=olr.preconditioners.amg(A)).x,
+            "PyAMG": lambda _: pyamg.solve(A, b, tol=1e-8, verb=False),
+            "PyAMG, Ruge-Stüben with CG": lambda _: pyamg.ruge_stuben_solver(A).solve(
+                b, tol=1e-8, accel="cg"
+            ),
+        },
+    )
+
+
 CASES = {
-    case.__name__: case for case in (peers_slow, peers_fast, peers_sparse, peers_lu, peers_co2)
+    case.__name__: case
+    for case in (peers_slow, peers_fast, peers_sparse, peers_lu, peers_co2, peers_amg)
 }
