@@ -1,5 +1,7 @@
 """The inverse of a sparse matrix, as an operator."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

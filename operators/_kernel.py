@@ -1,5 +1,7 @@
 """A kernel matrix, evaluated in tiles and never stored."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

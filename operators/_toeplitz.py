@@ -1,5 +1,7 @@
 """Toeplitz, circulant and Hankel matrices, applied by FFT."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

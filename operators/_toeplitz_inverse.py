@@ -9,6 +9,8 @@ Two such solves determine all of T⁻¹, by a formula like that of Gohberg and S
 cheaper to apply and less stable, so it is tried first, and its residual decides.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any

@@ -7,6 +7,7 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.blocks import block, diagonal, identity, kron
 from oplowrank.core.callback import from_function
 from oplowrank.core.errors import (
+    AccuracyWarning,
     ConvergenceError,
     NotPositiveDefiniteError,
     OplowrankError,
@@ -41,6 +42,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HSS",
+    "AccuracyWarning",
     "ConvergenceError",
     "LinearOperator",
     "LowRank",

@@ -1,5 +1,7 @@
 """The conformance check for operators, the library's and users' own."""
 
+from __future__ import annotations
+
 import pickle
 from collections.abc import Callable
 from typing import Any

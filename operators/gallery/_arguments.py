@@ -1,5 +1,7 @@
 """Reading the gallery's sizes and seeds."""
 
+from __future__ import annotations
+
 import numbers
 from typing import Any, TypeAlias
 
@@ -25,7 +27,7 @@ def as_shape(shape: Any) -> tuple[int, int]:
     return as_size(sizes[0], "a size"), as_size(sizes[1], "a size")
 
 
-def apart(rng: Seed) -> "np.random.Generator":
+def apart(rng: Seed) -> np.random.Generator:
     """A generator that shares no numbers with the one that a compression makes of the same seed.
 
     A sketch that repeated the matrix's own Gaussian numbers would not be independent of it.

@@ -1,5 +1,7 @@
 """Matrices that defeat column pivoting or sampling."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A synthetic image, and the graph of an image's patches."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Kernels, and operators of potential theory."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Matrices with random singular vectors or random entries."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

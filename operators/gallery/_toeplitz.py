@@ -1,5 +1,7 @@
 """Toeplitz matrices."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from operators._toeplitz import Toeplitz

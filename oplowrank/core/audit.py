@@ -1,5 +1,7 @@
 """Whether products are linear, and whether the adjoint is the adjoint."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

@@ -72,6 +72,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     shape: tuple[int, int]
     dtype: DType
     psd: bool = False
+    points: Array | None = None  # a place for each row, if the operator knows them
     _hermitian = False
     # Whether the hooks are known to leave X alone and to return a new array of X's dtype.
     # If not, they work on copies and their results are checked.

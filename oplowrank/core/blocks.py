@@ -1,5 +1,7 @@
 """Building blocks: identity, diagonal, block and Kronecker operators."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

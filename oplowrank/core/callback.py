@@ -1,5 +1,7 @@
 """Users' functions, and other libraries' operators, as operators."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 

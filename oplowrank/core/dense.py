@@ -1,5 +1,7 @@
 """Small dense kernels. A "stack" is an array of matrices, of shape (count, rows, columns)."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, TypeAlias
 

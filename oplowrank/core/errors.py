@@ -1,10 +1,13 @@
 """Numerical failures. Wrong arguments raise plain ValueError or TypeError instead."""
 
+import inspect
+import warnings
 from typing import Any
 
 from numpy.linalg import LinAlgError
 
 OVERFLOW = "the operator's products overflow: scale it down"
+_PACKAGES = ("oplowrank", "operators")
 
 
 class OplowrankError(Exception):
@@ -33,6 +36,21 @@ class NotPositiveDefiniteError(OplowrankError, LinAlgError):
 
 class SingularError(OplowrankError, LinAlgError):
     """A matrix that has to be inverted is singular to working precision."""
+
+
+class AccuracyWarning(UserWarning):
+    """The call did what was asked, but what you will read may have no right digit.
+
+    The message names the setting to change.
+    """
+
+
+def warn_of_accuracy(message: str) -> None:
+    """Give an `AccuracyWarning` that points to the user's line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 class NoAdjointError(TypeError, NotImplementedError):

@@ -12,6 +12,8 @@ All steps rest on the one event that ‖vᴴΩ‖ is not small, so looking after
 probability. Nor does the argument need the blocks to stay orthogonal.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from itertools import count, islice

@@ -1,5 +1,7 @@
 """`hss`: read the arguments, order the rows, and choose how to build."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What the two factorizations of an HSS matrix have in common."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """The order of the rows in the tree: rows that interact strongly should share small nodes."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The terms of a sum that stays HSS: which operators can be one, and how their errors add up."""
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 
@@ -25,20 +27,20 @@ class Term(NamedTuple):
     error: float | None
     products: int = 0
 
-    def changed(self, form: Form, by: float) -> "Term":
+    def changed(self, form: Form, by: float) -> Term:
         return self._replace(form=form, error=None if self.error is None else self.error + by)
 
-    def scaled(self, c: complex) -> "Term":
+    def scaled(self, c: complex) -> Term:
         error = None if self.error is None else abs(c) * self.error
         return Term(self.form.scaled(c), self.hermitian and not c.imag, error, self.products)
 
-    def plus(self, other: "Term", dtype: DType) -> "Term":
+    def plus(self, other: Term, dtype: DType) -> Term:
         error = None if self.error is None or other.error is None else self.error + other.error
         hermitian, products = self.hermitian and other.hermitian, self.products + other.products
         total = arithmetic.add(self.form, other.form.astype(double(dtype)), dtype)
         return Term(self.form, hermitian, error, products).changed(*total)
 
-    def symmetrized(self, dtype: DType) -> "Term":
+    def symmetrized(self, dtype: DType) -> Term:
         """The Hermitian part, which is no farther from a Hermitian operator."""
         return self._replace(hermitian=True).changed(*arithmetic.symmetrize(self.form, dtype))
 

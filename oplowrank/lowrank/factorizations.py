@@ -1,5 +1,7 @@
 """The public factorizations. Each names its methods and its form, and all share one loop."""
 
+from __future__ import annotations
+
 from typing import Any, TypedDict, Unpack, cast
 
 from oplowrank.core.adapters import aslinearoperator

@@ -1,5 +1,7 @@
 """A sketch of a matrix that arrives in pieces and is seen only once."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -112,7 +114,7 @@ class StreamingSketch:
         if A.shape[0]:
             self._take(A, place, aslinearoperator(self._Psi_rows[place], hermitian=False))
 
-    def merge(self, other: "StreamingSketch") -> None:
+    def merge(self, other: StreamingSketch) -> None:
         """Add all that another sketch has gathered. That one is left as it is."""
         if not isinstance(other, StreamingSketch):
             raise TypeError(f"only a StreamingSketch can be merged, not {type(other).__name__}")

@@ -1,5 +1,7 @@
 """The inverse of an HSS approximation, kept positive definite if the operator is."""
 
+from __future__ import annotations
+
 import logging
 from typing import Any, Literal
 

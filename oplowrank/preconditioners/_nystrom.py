@@ -7,6 +7,8 @@ no cost in products. And where the spectrum ends in a flat floor, as when A incl
 term, that floor is found and taken out before the approximation, which it would spoil.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -60,7 +62,7 @@ class Nystrom(LinearOperator):
         U = self.eigenvectors
         return np.asarray(self._rest * X + U @ (self._weights * ct(ct(X) @ U)).astype(X.dtype))
 
-    def with_mu(self, mu: float) -> "Nystrom":
+    def with_mu(self, mu: float) -> Nystrom:
         """The preconditioner for A + mu I, at no cost. A lower mu may deserve a higher rank."""
         return Nystrom(self.eigenvectors, self.eigenvalues, as_tolerance(mu, "mu"), self.products)
 

@@ -4,6 +4,8 @@ After d levels every row and column has 2^d entries. If 2^d does not divide n, a
 a partner skips that level, so the matrix is 2^(d/2) times a unitary one for every n.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Sketches whose entries are their random parameters."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -8,6 +8,8 @@ fewer once the small one is split in two again.
 The outputs are drawn evenly from the p classes of low bits, so that the second stage is one batch.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

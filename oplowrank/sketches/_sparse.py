@@ -1,5 +1,7 @@
 """Sparse sketches, and the four primitives of Pan's structured multipliers (his section 3.2)."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

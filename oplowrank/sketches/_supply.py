@@ -1,5 +1,7 @@
 """From the argument `sketch=` to as many columns as an algorithm turns out to need."""
 
+from __future__ import annotations
+
 import functools
 import math
 import re

@@ -1,5 +1,7 @@
 """Dense sketches that are applied by an FFT or a recurrence. Vectors are rows here."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 

@@ -4,6 +4,8 @@ If all but r eigenvalues of A are in one tight cluster, A is a multiple of the i
 So it is HSS of rank r in any ordering, and a product with that form takes O(r n) operations.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Preconditioned conjugate gradients, judged by the true residual."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`lstsq`: least squares by sketching."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """CG on the normal equations of either kind, which are never formed."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -4,6 +4,8 @@ Each round solves the preconditioned normal equations for the true residual, by 
 makes the forward error as small as that of QR, and the second the backward error.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """`solve`: iterate, watch the rate, and take up a preconditioner when one would pay."""
 
+from __future__ import annotations
+
 import logging
 import math
 from typing import Any

@@ -4,6 +4,8 @@ A method only proposes corrections. In each round it is given the true residuals
 columns, and iterates until it believes that they are small enough. A fresh product then decides.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
