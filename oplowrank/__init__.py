@@ -33,7 +33,7 @@ from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.streaming import StreamingSketch
 from oplowrank.solvers.accelerated import accelerated_cg
 from oplowrank.solvers.cg import cg
-from oplowrank.solvers.lstsq import lstsq
+from oplowrank.solvers.lstsq.driver import lstsq
 from oplowrank.solvers.normal import cgne, cgnr
 from oplowrank.solvers.solution import Solution
 from oplowrank.solvers.solve import solve

@@ -21,8 +21,8 @@ from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
 from oplowrank.lowrank.factorizations import lu
 from oplowrank.solvers.columns import as_columns, column_norms, rescaled
-from oplowrank.solvers.embedding import default_size, embed, needed_bytes
-from oplowrank.solvers.refinement import Fit, Refinement
+from oplowrank.solvers.lstsq.embedding import default_size, embed, needed_bytes
+from oplowrank.solvers.lstsq.refinement import Fit, Refinement
 from oplowrank.solvers.solution import Solution
 
 _METHODS = ("auto", "sketch_and_precondition", "sketch_and_solve", "lu", "lsqr")

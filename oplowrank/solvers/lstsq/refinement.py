@@ -17,7 +17,7 @@ from oplowrank.core.dense import Array, DType, binary_scale, ct, double, eps
 from oplowrank.core.progress import show_status
 from oplowrank.solvers.cg_iteration import ConjugateGradients
 from oplowrank.solvers.columns import column_norms
-from oplowrank.solvers.embedding import Embedding
+from oplowrank.solvers.lstsq.embedding import Embedding
 from oplowrank.solvers.system import PATIENCE
 
 _STEPS = 200  # of CG in a round
