@@ -16,6 +16,7 @@ from oplowrank.core.blocks import identity
 from oplowrank.core.composite import Composite, are_adjoints
 from oplowrank.core.dense import Array, DType, ct
 from oplowrank.core.memory import require_memory
+from oplowrank.core.points import points_of_product, points_of_sum
 from oplowrank.core.validation import as_indices, as_scalar, is_scalar
 from oplowrank.core.views import Adjoint, Conjugate, Submatrix
 
@@ -29,6 +30,7 @@ class Sum(Composite):
         parts = [A for _, A in terms]
         super().__init__(parts, parts[0].shape, dtype=dtype, hermitian=hermitian, psd=psd)
         self._terms = terms
+        self.points = points_of_sum(parts)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._combine(lambda A: A._apply(X, adjoint), adjoint)
@@ -97,6 +99,7 @@ class Product(Composite):
             hermitian=hermitian,
             psd=hermitian and (not odd or factors[half].psd),
         )
+        self.points = points_of_product(factors)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         for A in self._parts if adjoint else reversed(self._parts):

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
-from oplowrank.core.dense import Array, DType
+from oplowrank.core.dense import Array, DType, is_single
 from oplowrank.core.errors import NoAdjointError
 from oplowrank.core.memory import require_memory
+from oplowrank.core.precision import returned_single
 from oplowrank.core.sampling import sample
 from oplowrank.core.validation import (
     as_count,
@@ -43,7 +44,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
 
     A subclass supplies ``_matmat(X)``, and ``_rmatmat(X)`` for the conjugate transpose unless it
     is Hermitian. X is 2-D, and is complex only if the operator is. It may also supply
-    ``_entries(rows, cols)`` and ``preconditioner()``.
+    ``_entries(rows, cols)`` and ``preconditioner()``, and set ``points``, a place for each row.
 
     Parameters
     ----------
@@ -86,6 +87,8 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     _is_matrix = False
     # Whether the operator is a sketch, which others are sampled by.
     _is_sketch = False
+    # Why its products have single precision even for double precision vectors, if they do.
+    _why_single = ""
 
     def __init__(
         self,
@@ -142,6 +145,16 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         kind, base = type(self), LinearOperator
         return kind._entries is not base._entries or kind.entries is not base.entries
 
+    @property
+    def _precision_note(self) -> str:
+        """A sentence for a failure's message if `_precision` is float32, and otherwise empty."""
+        return self._why_single
+
+    @property
+    def _precision(self) -> DType:
+        """In which the products with double precision vectors are computed, as far as is known."""
+        return np.dtype(np.float32 if self._precision_note else np.float64)
+
     def _is_adjoint_of(self, other: LinearOperator) -> bool:
         """Whether the way that the two were built shows it. This is how flags survive algebra."""
         return self is other and self.hermitian
@@ -167,7 +180,14 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         if not np.isfinite(X).all():
             raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
         name = f"{type(self).__name__}.{'_rmatmat' if adjoint else '_matmat'}"
-        return checked_result(hook(X.astype(dtype)), shape, dtype, name)
+        return self._received(hook(X.astype(dtype)), shape, dtype, name)
+
+    def _received(self, result: Any, shape: tuple[int, ...], dtype: DType, source: str) -> Array:
+        """The checked result of users' code, noting if it has less precision than is declared."""
+        Y = as_floats(result, f"the result of {source}")
+        if is_single(Y.dtype) and not is_single(self.dtype):
+            self._why_single = returned_single(source, Y.dtype, self.dtype)
+        return checked_result(Y, shape, dtype, source)
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         """A S, or Aᴴ S, as a new array: a product that may use the structure of S."""

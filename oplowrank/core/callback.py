@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array
+from oplowrank.core.dense import Array, is_single
 from oplowrank.core.errors import NoAdjointError
+from oplowrank.core.points import checked_points
+from oplowrank.core.precision import declared_single, in_single_precision
 from oplowrank.core.validation import checked_result
 
 Function: TypeAlias = Callable[[Array], Any]
+Entries: TypeAlias = Callable[[Array, Array], Any]
 
 
 class Functions(NamedTuple):
@@ -37,9 +41,22 @@ class Callback(LinearOperator):
         *,
         hermitian: bool = False,
         psd: bool = False,
+        entries: Entries | None = None,
+        points: ArrayLike | None = None,
     ) -> None:
         super().__init__(dtype, shape, hermitian=hermitian, psd=psd)
-        self._functions = functions
+        self._functions, self._entry_function = functions, entries
+        self._only_single = is_single(self.dtype)
+        if points is not None:
+            self.points = checked_points(points, self.shape[0]).copy()
+
+    @property
+    def _precision_note(self) -> str:
+        return declared_single(self.dtype) if self._only_single else self._why_single
+
+    @property
+    def _has_entries(self) -> bool:
+        return self._entry_function is not None
 
     @property
     def _has_adjoint(self) -> bool:
@@ -49,12 +66,14 @@ class Callback(LinearOperator):
     def _call(self, prefix: str, X: Array, rows: int) -> Array:
         if not np.isfinite(X).all():
             raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
+        if self._only_single and not is_single(X.dtype):
+            return in_single_precision(partial(self._call, prefix, rows=rows), X)
         block, vector = (getattr(self._functions, prefix + name) for name in ("matmat", "matvec"))
         if block is not None:
-            return checked_result(block(X.copy()), (rows, X.shape[1]), X.dtype, prefix + "matmat")
+            return self._received(block(X.copy()), (rows, X.shape[1]), X.dtype, prefix + "matmat")
         Y = np.empty((X.shape[1], rows), X.dtype)
         for y, x in zip(Y, X.T, strict=True):
-            y[:] = checked_result(vector(x.copy()), (rows,), X.dtype, prefix + "matvec")
+            y[:] = self._received(vector(x.copy()), (rows,), X.dtype, prefix + "matvec")
         return Y.T
 
     def _matmat(self, X: Array) -> Array:
@@ -62,6 +81,11 @@ class Callback(LinearOperator):
 
     def _rmatmat(self, X: Array) -> Array:
         return self._call("r", X, self.shape[1])
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        assert self._entry_function is not None
+        block = self._entry_function(rows, cols)
+        return checked_result(block, (len(rows), len(cols)), self.dtype, "entries")
 
 
 def from_function(
@@ -74,6 +98,8 @@ def from_function(
     dtype: DTypeLike = float,
     hermitian: bool = False,
     psd: bool = False,
+    entries: Entries | None = None,
+    points: ArrayLike | None = None,
 ) -> LinearOperator:
     """The operator that the given functions apply.
 
@@ -86,10 +112,15 @@ def from_function(
     rmatmat, rmatvec : callable, optional
         The same for the conjugate transpose. A Hermitian operator needs neither.
     dtype : data-type
-        The functions of a real operator get real arrays only. Those of a single-precision one get
-        double precision where the other operand has it.
+        The functions of a real operator get real arrays only, and those of a single-precision one
+        get single precision only.
     hermitian, psd : bool
         Declares the operator Hermitian, or Hermitian positive semidefinite.
+    entries : callable, optional
+        ``entries(rows, cols)`` gives the ``len(rows)`` x ``len(cols)`` block for two 1-D arrays of
+        indices. Algorithms that need only a few entries then spend no products on them.
+    points : array_like, shape (m,) or (m, d), optional
+        A place for each row. It becomes `.points`, which is the default of every ``points=``.
 
     Examples
     --------
@@ -101,12 +132,14 @@ def from_function(
            [3., 3.]])
     """
     functions = Functions(matmat, rmatmat, matvec, rmatvec)
-    for name, function in functions._asdict().items():
+    for name, function in (*functions._asdict().items(), ("entries", entries)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}")
     if matmat is None and matvec is None:
         raise TypeError("from_function needs matmat or matvec")
-    return Callback(functions, dtype, shape, hermitian=hermitian, psd=psd)
+    return Callback(
+        functions, dtype, shape, hermitian=hermitian, psd=psd, entries=entries, points=points
+    )
 
 
 class Foreign(Callback):

@@ -59,6 +59,10 @@ class Composite(LinearOperator):
     def _has_entries(self) -> bool:
         return super()._has_entries and all(part._has_entries for part in self._parts)
 
+    @property
+    def _precision_note(self) -> str:
+        return next(filter(None, (part._precision_note for part in self._parts)), "")
+
     def stored(self) -> Any:
         matrices = [part.stored() for part in self._parts]
         if not all(map(sp.issparse, matrices)):  # a dense one would have to be formed anew

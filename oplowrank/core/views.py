@@ -11,6 +11,7 @@ from oplowrank.core import progress
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.composite import Composite, are_adjoints
 from oplowrank.core.dense import Array, ct
+from oplowrank.core.points import points_of
 
 T = TypeVar("T")
 
@@ -21,6 +22,7 @@ class Alias(Composite):
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
         self._A, self._streamed, self._is_matrix = A, A._streamed, A._is_matrix
+        self.points = points_of(A)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, adjoint)
@@ -94,6 +96,7 @@ class Adjoint(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape[::-1])
         self._A, self._streamed, self._is_matrix = A, A._streamed, A._is_matrix
+        self.points = points_of(A) if A.shape[0] == A.shape[1] else None
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X, not adjoint)
@@ -123,7 +126,7 @@ class Adjoint(Composite):
 class Conjugate(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape, hermitian=A.hermitian, psd=A.psd)
-        self._A = A
+        self._A, self.points = A, points_of(A)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._A._apply(X.conj(), adjoint).conj()
@@ -155,6 +158,8 @@ class Submatrix(Composite):
         )
         self._A, self._rows, self._cols = A, rows, cols
         self._repeats = any(len(np.unique(index)) < len(index) for index in (rows, cols))
+        if principal and (points := points_of(A)) is not None:
+            self.points = points[rows]
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         source, target = (self._rows, self._cols) if adjoint else (self._cols, self._rows)
