@@ -2,16 +2,44 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from numpy.linalg import LinAlgError
 
 OVERFLOW = "the operator's products overflow: scale it down"
 _PACKAGES = ("oplowrank", "operators")
+_PRIVATE: dict[str, type[Exception]] = {}  # the classes that go by another's name, by their own
+
+
+def _show_as(private: type[Exception], public: type[Exception]) -> None:
+    """Have a traceback name the class that a user can catch. Pickle still finds the true one."""
+    key = f"{private.__module__}.{private.__qualname__}"
+    _PRIVATE[key] = private
+
+    def reduce(error: Exception) -> tuple[Callable[..., Exception], tuple[Any, ...], Any]:
+        return _unpickled, (key, error.args), vars(error)
+
+    private.__reduce__ = reduce  # type: ignore[method-assign, assignment]
+    for name in ("__module__", "__name__", "__qualname__"):
+        setattr(private, name, getattr(public, name))
+
+
+def _unpickled(key: str, args: tuple[Any, ...]) -> Exception:
+    return _PRIVATE[key](*args)
 
 
 class OplowrankError(Exception):
     """Base class of every numerical failure."""
+
+    __module__ = "oplowrank"
+
+    def __init_subclass__(cls) -> None:
+        """Those below are public. Any other of the library's goes by the name of its first base."""
+        if cls.__module__ == __name__:
+            cls.__module__ = "oplowrank"
+        elif cls.__module__.startswith("oplowrank."):
+            _show_as(cls, cls.__bases__[0])
 
 
 class ToleranceError(OplowrankError):
@@ -44,6 +72,8 @@ class AccuracyWarning(UserWarning):
     The message names the setting to change.
     """
 
+    __module__ = "oplowrank"
+
 
 def warn_of_accuracy(message: str) -> None:
     """Give an `AccuracyWarning` that points to the user's line, however deep the call."""
@@ -64,3 +94,6 @@ class NoAdjointError(TypeError, NotImplementedError):
         ),
     ) -> None:
         super().__init__(message)
+
+
+_show_as(NoAdjointError, TypeError)
