@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from oplowrank.core.dense import Array, DType, is_single
+from oplowrank.core.frames import from_frame, from_objects, is_frame
 
 
 def float_dtype(dtype: Any, name: str = "the operator") -> DType:
@@ -29,9 +30,11 @@ def as_floats(x: Any, name: str) -> Array:
         return x
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise ValueError(f"{name} has masked entries: fill or remove them")
-    array = np.asarray(x.toarray() if sp.issparse(x) else x)
-    if array.dtype == object and array.ndim == 0:
-        raise TypeError(f"{name} must be an array of numbers, not {type(x).__name__}")
+    array = from_frame(x, name) if is_frame(x) else np.asarray(x.toarray() if sp.issparse(x) else x)
+    if array.dtype == object:
+        if array.ndim == 0:
+            raise TypeError(f"{name} must be an array of numbers, not {type(x).__name__}")
+        array = from_objects(array, name)
     return array.astype(float_dtype(array.dtype, name), copy=False)
 
 
