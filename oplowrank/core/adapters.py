@@ -1,11 +1,15 @@
 """The way in: whatever stands for a matrix becomes an operator here."""
 
+import math
 from typing import Any
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.callback import from_foreign
-from oplowrank.core.mapped import Mapped, is_large_foreign_map
+from oplowrank.core.dense import DType
+from oplowrank.core.factors import from_solver
+from oplowrank.core.foreign import from_foreign
 from oplowrank.core.matrix import Matrix
+from oplowrank.core.memory import fits
+from oplowrank.core.panels import Panels, needs_panels
 from oplowrank.core.views import Alias, Counted
 
 
@@ -18,6 +22,7 @@ def aslinearoperator(
     ----------
     A : array_like, sparse matrix, or operator of this library, SciPy or PyLops
         It is never changed. An array is not copied, so leave it unchanged while it is in use.
+        A large one of integers, or of h5py, zarr or Dask, is read in panels by each product.
     hermitian, psd : bool, optional
         Sets the flag. By default an operator keeps its flags, the symmetry of a stored matrix is
         detected, and a sparse one is `psd` if its diagonal dominates.
@@ -32,17 +37,36 @@ def aslinearoperator(
     if not hasattr(A, "matvec"):
         if callable(A):
             raise TypeError("a function has no shape: wrap it with olr.from_function")
-        if not is_large_foreign_map(A):
-            return Matrix(A, hermitian=hermitian, psd=psd)
-        A = Mapped(A, detect=hermitian is None)
-    op = A if isinstance(A, LinearOperator) else from_foreign(A)
+        return (Panels if needs_panels(A) else Matrix)(A, hermitian=hermitian, psd=psd)
+    op = from_foreign(A)
     hermitian = bool(op.hermitian or psd) if hermitian is None else bool(hermitian)
     psd = op.psd and hermitian if psd is None else bool(psd)
     if (hermitian, psd) == (op.hermitian, op.psd):
         return op
     if isinstance(op, Matrix):  # where the claim can be checked
         return Matrix(op.stored(), hermitian=hermitian, psd=psd)
+    if isinstance(op, Panels):
+        return Panels(op._M, hermitian=hermitian, psd=psd)
     return Alias(op, hermitian=hermitian, psd=psd)
+
+
+def in_memory(A: Any) -> LinearOperator:
+    """`aslinearoperator`, but an array is converted whole if it fits: a factorization needs it."""
+    op = aslinearoperator(A)
+    if isinstance(op, Panels) and fits(2 * math.prod(op.shape) * op.dtype.itemsize):
+        return Matrix(op.to_dense(), hermitian=op.hermitian, psd=op.psd)
+    return op
+
+
+def as_preconditioner(M: Any, shape: tuple[int, int], dtype: DType) -> LinearOperator:
+    """`M=` as an operator, for an A of this shape and dtype. It may be anything with a `solve`."""
+    if not hasattr(M, "matvec") and hasattr(M, "aspreconditioner"):
+        M = M.aspreconditioner()  # one cycle of PyAMG's, whose `solve` is not linear
+    solves = not hasattr(M, "matvec") and callable(getattr(M, "solve", None))
+    M = M if solves else aslinearoperator(M)
+    if (own := tuple(getattr(M, "shape", shape))) != shape:
+        raise ValueError(f"M has shape {own}, but A has shape {shape}")
+    return from_solver(M, shape, dtype) if solves else aslinearoperator(M)
 
 
 def counted(A: Any) -> Counted:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, is_single
@@ -71,6 +70,8 @@ class Callback(LinearOperator):
         block, vector = (getattr(self._functions, prefix + name) for name in ("matmat", "matvec"))
         if block is not None:
             return self._received(block(X.copy()), (rows, X.shape[1]), X.dtype, prefix + "matmat")
+        if vector is None:
+            raise NoAdjointError
         Y = np.empty((X.shape[1], rows), X.dtype)
         for y, x in zip(Y, X.T, strict=True):
             y[:] = self._received(vector(x.copy()), (rows,), X.dtype, prefix + "matvec")
@@ -140,39 +141,3 @@ def from_function(
     return Callback(
         functions, dtype, shape, hermitian=hermitian, psd=psd, entries=entries, points=points
     )
-
-
-class Foreign(Callback):
-    """Another library's operator, which may admit to having no adjoint only when it is asked."""
-
-    def _rmatmat(self, X: Array) -> Array:
-        try:
-            return super()._rmatmat(X)
-        except NotImplementedError as error:
-            raise NoAdjointError from error
-
-
-def from_foreign(A: Any) -> LinearOperator:
-    """An operator of SciPy's or PyLops's, or anything else with `shape` and `matvec`."""
-    methods = (getattr(A, name, None) if _offers(A, name) else None for name in Functions._fields)
-    dtype = getattr(A, "dtype", None)
-    return Foreign(Functions(*methods), float if dtype is None else dtype, A.shape)
-
-
-def _offers(A: Any, name: str) -> bool:
-    """Whether the method `name` of a foreign operator has code of the user's behind it.
-
-    SciPy's operators have all four methods regardless. A missing adjoint would show only when
-    called, and its stand-in for `matmat` may hand 2-D columns to a function written for vectors.
-    """
-    if isinstance(A, LinearOperator):
-        return A._has_adjoint or not name.startswith("r")
-    if not isinstance(A, SciPyOperator) or name == "matvec":
-        return True
-    if hasattr(A, f"_CustomLinearOperator__{name}_impl"):  # made by LinearOperator(shape, matvec)
-        return getattr(A, f"_CustomLinearOperator__{name}_impl") is not None
-    if type(A).__module__ == SciPyOperator.__module__:  # a sum or product of SciPy's
-        parts = [B for B in getattr(A, "args", ()) if isinstance(B, SciPyOperator)]
-        return all(_offers(B, name) or (name == "rmatvec" and _offers(B, "rmatmat")) for B in parts)
-    hooks = ("_rmatvec", "_adjoint", name) if name == "rmatvec" else (f"_{name}", name)
-    return any(getattr(type(A), hook) is not getattr(SciPyOperator, hook) for hook in hooks)

@@ -14,7 +14,11 @@ from oplowrank.core.sampling import sample_stored
 from oplowrank.core.validation import as_finite, as_floats, float_dtype
 
 _TILE = 256  # an array is inspected in pieces, because it may be a map of a huge file
-_ROUNDING = 16  # the asymmetry, in units of eps, that forming B D Bᴴ can leave
+ROUNDING = 16  # the asymmetry, in units of eps, that forming B D Bᴴ can leave
+NOT_HERMITIAN = (
+    "the matrix is declared Hermitian (hermitian=True or psd=True), "
+    "but is not Hermitian: it differs from its conjugate transpose"
+)
 
 
 class Matrix(LinearOperator):
@@ -27,7 +31,7 @@ class Matrix(LinearOperator):
         found = False
         if M.shape[0] == M.shape[1]:
             if hermitian or psd or hermitian is None:
-                found = _is_hermitian(M, _ROUNDING * eps(M.dtype), np.abs(M.diagonal()))
+                found = _is_hermitian(M, ROUNDING * eps(M.dtype), np.abs(M.diagonal()))
             if hermitian or psd:
                 _check_claims(M, bool(psd), found)
             hermitian = hermitian or found
@@ -84,8 +88,6 @@ def _require_2d(A: Any) -> None:
 
 
 def _as_array(A: Any) -> Array:
-    if hasattr(A, "__dask_graph__"):
-        require_memory(2 * A.nbytes, "a Dask array that is not wrapped in operators.DaskOperator")
     M = as_floats(A, "the matrix")
     _require_2d(M)
     if not M.flags.forc:
@@ -139,10 +141,7 @@ def _check_claims(M: Any, psd: bool, hermitian: bool) -> None:
         largest = np.concatenate([abs(M[i]).max(axis=1) for i in _tiles(len(M))])
     room = math.sqrt(eps(M.dtype))
     if not _is_hermitian(M, room, largest):
-        raise ValueError(
-            "the matrix is declared Hermitian (hermitian=True or psd=True), "
-            "but is not Hermitian: it differs from its conjugate transpose"
-        )
+        raise ValueError(NOT_HERMITIAN)
     if psd and np.any(M.diagonal().real < -room * largest.max()):
         raise ValueError("the matrix is declared psd=True, but has a negative diagonal entry")
 

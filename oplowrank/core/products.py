@@ -39,7 +39,7 @@ def converting_product(M: Array, X: Array) -> Array:
     height, width = (256, 4096) if by_rows else (4096, 256)
     for i in (slice(start, start + height) for start in range(0, M.shape[0], height)):
         for j in (slice(start, start + width) for start in range(0, M.shape[1], width)):
-            Y[i] += M[i, j].astype(X.dtype) @ X[j]
+            Y[i] += M[i, j].astype(X.dtype, copy=False) @ X[j]
     return Y
 
 
