@@ -31,6 +31,8 @@ def as_sparse(M: Any, name: str) -> tuple[olr.LinearOperator, Any]:
     """A square matrix as an operator, for its flags and dtype, and as double-precision CSR."""
     op = olr.aslinearoperator(M)
     stored = op.stored()
+    if stored is None and not hasattr(M, "matvec"):  # a large array that is read in panels
+        stored = op.to_dense()
     if stored is None:
         raise TypeError(f"{name} needs a stored sparse matrix or array, not {op!r}")
     if op.shape[0] != op.shape[1]:

@@ -1,11 +1,17 @@
 """Users' code that works in single precision, whether it is declared to or not."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oplowrank.core.dense import Array, DType, binary_scale
+from oplowrank.core.dense import Array, DType, binary_scale, is_single
 from oplowrank.core.errors import OVERFLOW
+
+if TYPE_CHECKING:
+    from oplowrank.core.base import LinearOperator
 
 
 def in_single_precision(product: Callable[[Array], Array], X: Array) -> Array:
@@ -32,3 +38,9 @@ def returned_single(source: str, returned: DType, declared: DType) -> str:
         f"pass dtype=np.{'complex64' if declared.kind == 'c' else 'float32'}, which sets the "
         "default tolerances, or make it compute in double precision"
     )
+
+
+def hidden_rounding(A: LinearOperator) -> str:
+    """The cause of a missed tolerance, if A has less precision than its dtype tells. Or empty."""
+    hidden = A._precision_note and not is_single(A.dtype)
+    return f"of rounding: loosen rtol. {A._precision_note}" if hidden else ""

@@ -120,7 +120,8 @@ def hss(
     if points is not None:
         X = ordering.as_points(points, n)
         tree = ordering.by_points(tree, X)
-        if method == "entries" or (method == "auto" and op._has_entries and op._wide):
+        cheap_entries = op._has_entries and op._wide and not op._streamed
+        if method == "entries" or (method == "auto" and cheap_entries):
             return from_entries(op, tree, X, goal, certify=certify, budget=budget, rng=generator)
     elif sp.issparse(stored := op.stored()):
         tree = ordering.by_graph(tree, stored)

@@ -10,6 +10,7 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
+from oplowrank.core.precision import hidden_rounding
 from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.batches import blockwise
 from oplowrank.hierarchical.levels import build
@@ -181,6 +182,8 @@ class _Compression:
             )
         if max(H.ranks) == self.rule.cap < H.shape[0]:
             return f"rank={self.rule.cap} caps the ranks: raise rank, or loosen rtol"
+        if cause := hidden_rounding(sampler.A):
+            return cause
         if self.mismatch > self.tolerance / 8:
             return "the adjoint's products do not quite match the operator's: loosen rtol"
         if self.noise:

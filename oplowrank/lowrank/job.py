@@ -10,6 +10,7 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import eps
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import fits, format_bytes, require_memory
+from oplowrank.core.precision import hidden_rounding
 from oplowrank.core.progress import show_status
 from oplowrank.lowrank.check import AUDIT_PRODUCTS, CHECK_PRODUCTS, ESTIMATE_PRODUCTS, Check
 from oplowrank.lowrank.forms import Form
@@ -208,6 +209,8 @@ class Job:
         if not noise and (self.shortage or not self.can_finish()):
             spent = f"the budget of {self.budget} products is spent: raise max_products"
             return f"{self.shortage or spent}, or loosen rtol"
+        if cause := hidden_rounding(self.A):
+            return cause
         if check.mismatch > error / 8:
             return "the adjoint's products do not quite match the operator's: loosen rtol"
         if check.noise:

@@ -62,3 +62,12 @@ def test_single_precision_that_was_not_declared_is_noticed():
     assert (A @ G[0]).dtype == np.float64
     assert A._precision == np.float32
     assert "dtype=np.float32" in A._precision_note
+
+
+@pytest.mark.parametrize("compress", [olr.svd, olr.eigh, olr.hss])
+@pytest.mark.parametrize("certify", [True, False])
+def test_a_compression_that_fails_names_undeclared_single_precision(compress, certify):
+    K = (1 / (1 + np.add.outer(*[np.arange(400)] * 2))).astype(np.float32)
+    A = olr.from_function(K.shape, matmat=lambda X: K @ X.astype(np.float32), psd=True)
+    with pytest.raises(olr.ToleranceError, match="returns single precision.*dtype=np.float32"):
+        compress(A, rtol=1e-10, certify=certify, rng=0)
