@@ -1,5 +1,7 @@
 """The finite-difference Laplacian on a grid."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Sequence

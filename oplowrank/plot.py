@@ -1,5 +1,7 @@
 """Pictures of results, by Matplotlib. Each draws on `ax` or a new figure, and returns the axes."""
 
+from __future__ import annotations
+
 import importlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """Integral equations of the first kind, discretized as in Hansen's Regularization Tools."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.linalg
 

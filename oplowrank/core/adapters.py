@@ -1,5 +1,7 @@
 """The way in: whatever stands for a matrix becomes an operator here."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`read_matrix`: tell the format from the content, and refuse what would be misread."""
 
+from __future__ import annotations
+
 import importlib
 import io
 import numbers

@@ -1,5 +1,7 @@
 """`save` and `load`: the arrays that every saved result has, around those of its kind."""
 
+from __future__ import annotations
+
 import math
 import os
 from pathlib import Path

@@ -1,5 +1,7 @@
 """The factorizations that users get. Each is an operator: a short chain of thin matrices."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterator
 from typing import Any
