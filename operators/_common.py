@@ -1,19 +1,16 @@
 """What the catalogue's operators share: reading arguments, and column panels over threads."""
 
-import functools
-import os
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 import oplowrank as olr
+from operators._threads import thread_limit, thread_pool
 
 Array: TypeAlias = NDArray[Any]
 
@@ -48,20 +45,12 @@ def large_graphs_allowed() -> Iterator[None]:
         yield
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
 def by_panels(
     product: Callable[[Array], Array], X: Array, rows: int, width: int, *, threaded: bool = True
 ) -> Array:
     """`product` of X, at most `width` columns at a time, on as many threads as BLAS may use."""
     Y = np.empty((rows, X.shape[1]), X.dtype)
-    threads = 1
-    if threaded and X.shape[1] > 1:
-        counts = (library.num_threads for library in _blas().lib_controllers)
-        threads = min(counts, default=os.cpu_count() or 1)
+    threads = thread_limit() if threaded and X.shape[1] > 1 else 1
     width = min(width, -(-X.shape[1] // threads))
 
     def task(start: int) -> None:
@@ -71,6 +60,6 @@ def by_panels(
     if threads == 1:
         list(map(task, starts))
     else:
-        with ThreadPoolExecutor(threads) as pool:
+        with thread_pool(threads) as pool:
             list(pool.map(task, starts))
     return Y

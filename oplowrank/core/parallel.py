@@ -1,63 +1,20 @@
 """Threads for stacks of small matrices, which BLAS cannot spread over cores by itself."""
 
-import functools
 import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from oplowrank.core.blas_threads import one_thread as one_thread
+from oplowrank.core.blas_threads import thread_limit as thread_limit
 
 T = TypeVar("T")
 Item = TypeVar("Item")
 
 CHUNK = 2**17  # array entries in one task: its temporaries then stay in cache
-
-
-@functools.cache
-def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread. The setting is global, so the last holder to leave restores it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.counts: list[int] = []  # of each library's threads, before it was held
-
-    @contextmanager
-    def hold(self) -> Iterator[int]:
-        """Yields the number of threads that BLAS had: a user's limit on it is ours too."""
-        try:
-            with self.lock:
-                self.holders += 1
-                if self.holders == 1:
-                    self.counts = [library.num_threads for library in _libraries()]
-                    for library in _libraries():
-                        library.set_num_threads(1)
-            yield min(self.counts or [os.cpu_count() or 1])
-        finally:
-            with self.lock:
-                self.holders -= 1
-                if not self.holders:
-                    self._restore()
-
-    def _restore(self) -> None:
-        while self.counts:
-            _libraries()[len(self.counts) - 1].set_num_threads(self.counts[-1])
-            self.counts.pop()
-
-    def after_fork(self) -> None:
-        """In the child, where the threads that held it are gone."""
-        self.holders = 0
-        self._restore()
-        self.lock.release()
 
 
 class _Helpers:
@@ -66,10 +23,12 @@ class _Helpers:
     def __init__(self) -> None:
         self.reset()
 
-    def reset(self) -> None:
-        self.pool = ThreadPoolExecutor(os.cpu_count(), "oplowrank")
+    def reset(self, size: int = 1) -> None:
+        self.size, self.pool = size, ThreadPoolExecutor(size, "oplowrank")
 
     def call(self, work: Callable[[], None], count: int) -> list[Future[None]]:
+        if count > self.size:
+            self.reset(count)  # the threads of the old pool end when it is collected
         futures = []
         with suppress(RuntimeError):  # the process is ending or forking, and can do without
             for _ in range(count):
@@ -81,23 +40,12 @@ class _Helpers:
         self.pool.shutdown()
 
 
-_serial_blas, _helpers = _SerialBlas(), _Helpers()
+_helpers = _Helpers()
 _in_task = ContextVar("in_task", default=False)
 if hasattr(os, "register_at_fork"):
-    # A fork while another thread changes the setting would leave OpenBLAS locked in the child.
-    os.register_at_fork(
-        before=_serial_blas.lock.acquire,
-        after_in_parent=_serial_blas.lock.release,
-        after_in_child=_serial_blas.after_fork,
-    )
     os.register_at_fork(
         before=_helpers.before_fork, after_in_parent=_helpers.reset, after_in_child=_helpers.reset
     )
-
-
-def one_thread() -> AbstractContextManager[int]:
-    """For a short call of BLAS, whose own threads would spin on after it and hinder ours."""
-    return _serial_blas.hold()
 
 
 def if_small(M: Any) -> AbstractContextManager[object]:
@@ -137,8 +85,13 @@ def each(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         finally:
             waiting.clear()  # so that an exception stops the others
 
-    with _serial_blas.hold() as threads:
-        others = _helpers.call(work, min(threads, len(items)) - 1)
+    def assist() -> None:
+        with one_thread():  # some libraries have a setting for each thread
+            work()
+
+    threads = min(thread_limit(), len(items)) if len(items) > 1 else 1
+    with one_thread():
+        others = _helpers.call(assist, threads - 1)
         try:
             copy_context().run(work)
         finally:  # a helper that has not begun may be busy elsewhere, and is not waited for
