@@ -7,13 +7,14 @@ import threading
 import uuid
 import weakref
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import oplowrank as olr
 from operators._common import Array, large_graphs_allowed
 
 _KEPT = 4  # operators in a worker of an executor, which nobody can tell when one is done with
+_SCRIPTS = "oplowrank_input_"  # how the modules start in which the command runs a user's files
 
 
 class Workers:
@@ -132,6 +133,19 @@ def _multiply_on_worker(name: str, X: Array, adjoint: bool) -> Array:
     return _multiply(get_worker().plugins[name].parcel.open(), X, adjoint)
 
 
+def _parcel_for_cluster(A: olr.LinearOperator) -> _Parcel:
+    """With the code of the command's ``model.py``, since other machines may lack that file."""
+    import cloudpickle
+
+    scripts = [module for name, module in sys.modules.copy().items() if name.startswith(_SCRIPTS)]
+    with suppress(TypeError), ExitStack() as stack:
+        for module in scripts:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return _Parcel(A)
+    return _Parcel(A)  # its functions use what cannot be pickled, so the workers must run the file
+
+
 class _Cluster(Workers):
     """The scheduler keeps the operator in a plugin, and hands it to each worker as it starts."""
 
@@ -139,7 +153,7 @@ class _Cluster(Workers):
         from operators._plugin import Holder
 
         super().__init__(A, client)
-        parcel = _Parcel(A)
+        parcel = _parcel_for_cluster(A)
         self.name = parcel.name
         client.register_plugin(Holder(parcel), name=self.name)
         weakref.finalize(self, _release, client, self.name).atexit = False

@@ -1,13 +1,13 @@
 """Positive definite HSS problems. Errors and residuals are measured with SciPy."""
 
 import multiprocessing
-import resource
 import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import scipy.linalg
 import scipy.sparse.linalg as spla
 
@@ -102,6 +102,10 @@ def _compress_fgn(n: int) -> tuple[float, ...]:
         status = Path("/proc/self/status")  # on Linux, getrusage would count the parent's peak
         if status.exists():
             return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+        if sys.platform == "win32":
+            return psutil.Process().memory_info().peak_wset
+        import resource
+
         unit = 1 if sys.platform == "darwin" else 1024
         return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 

@@ -1,5 +1,6 @@
 """Run a command, and print its summary or one line on what went wrong."""
 
+import io
 import json
 import logging
 import re
@@ -39,6 +40,7 @@ _WORDING = {
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 for success, 1 for a numerical failure, 2 for a mistake."""
     verbose = False
+    _escape_what_cannot_be_spelled()
     try:
         options = arguments.parser().parse_args(argv)
         verbose = options.verbose
@@ -59,6 +61,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         script.forget()
     return 0
+
+
+def _escape_what_cannot_be_spelled() -> None:
+    """As standard error does. The console may lack letters of a file's name, or of the help."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @contextmanager

@@ -1,31 +1,34 @@
 """Refusing an allocation before it exhausts the machine."""
 
 import math
-import os
 from contextlib import suppress
-from pathlib import Path
+
+from oplowrank.core import cgroups
 
 _SMALL = 2**26  # bytes that are not worth asking the system about
+_SHARE = 0.8  # of what is available: the rest is for temporaries, and for other processes
+
+# The limits of ulimit -v and ulimit -d, and the size of the process that each is a limit on.
+_PROCESS_LIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}
 
 
 def available_bytes() -> float:
     """What this process can still allocate, as far as the system tells."""
-    free = math.inf
-    with suppress(AttributeError, ValueError, OSError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(OSError, IndexError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    with suppress(OSError, ValueError):
-        mapped, resident = (
-            int(pages) * os.sysconf("SC_PAGE_SIZE")
-            for pages in Path("/proc/self/statm").read_text().split()[:2]
-        )
-        for file in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
-            with suppress(OSError, ValueError):
-                free = min(free, int(Path("/sys/fs/cgroup", file).read_text()) - resident)
-        address_space = Path("/proc/self/limits").read_text().partition("Max address space")[2]
-        free = min(free, int(address_space[:30].split(maxsplit=1)[0]) - mapped)  # ulimit -v
-    return free
+    import psutil
+
+    rooms, own_bytes = [math.inf], 0
+    with suppress(OSError):
+        rooms.append(psutil.virtual_memory().available)
+    with suppress(OSError, psutil.Error):
+        process = psutil.Process()
+        sizes = process.memory_info()
+        own_bytes = sizes.rss - getattr(sizes, "shared", 0)  # which has the pages of mapped files
+        if hasattr(process, "rlimit"):  # on the systems that enforce these
+            for name, size in _PROCESS_LIMITS.items():
+                limit, _ = process.rlimit(getattr(psutil, name))
+                if limit != psutil.RLIM_INFINITY:
+                    rooms.append(limit - getattr(sizes, size))
+    return max(0, min([*rooms, *cgroups.headrooms(own_bytes)]))
 
 
 def format_bytes(nbytes: float) -> str:
@@ -37,7 +40,7 @@ def format_bytes(nbytes: float) -> str:
 
 
 def fits(nbytes: float) -> bool:
-    return nbytes < _SMALL or nbytes < 0.8 * available_bytes()
+    return nbytes < _SMALL or nbytes < _SHARE * available_bytes()
 
 
 def require_memory(nbytes: float, purpose: str) -> None:

@@ -38,13 +38,24 @@ def shows_progress(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def _new_meter(name: str) -> Any:
-    from tqdm import tqdm
+@functools.cache
+def _meter_class() -> Any:
+    """tqdm, without its lasting effects on the process."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
 
+    class Meter(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # or a thread is started, and stays
+
+    # Its default lock is one between processes too, and making that fixes the start method.
+    Meter.set_lock(TqdmDefaultWriteLock.th_lock)
+    return Meter
+
+
+def _new_meter(name: str) -> Any:
     layout = "{desc}: {n} products{postfix} [{elapsed}]"
     # The size is given, because tqdm draws nothing on a terminal that reports none.
     columns = shutil.get_terminal_size().columns or 80
-    meter = tqdm(
+    meter = _meter_class()(
         desc=name, bar_format=layout, file=sys.stderr, miniters=0, ncols=columns - 1, nrows=20
     )
     meter.counter = None
