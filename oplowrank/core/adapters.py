@@ -48,7 +48,7 @@ def aslinearoperator(
     if isinstance(op, Matrix):  # where the claim can be checked
         return Matrix(op.stored(), hermitian=hermitian, psd=psd)
     if isinstance(op, Panels):
-        return Panels(op._M, hermitian=hermitian, psd=psd)
+        return op.with_flags(hermitian=hermitian, psd=psd)
     return Alias(op, hermitian=hermitian, psd=psd)
 
 

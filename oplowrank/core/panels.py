@@ -4,6 +4,7 @@ They are either not in memory (h5py, zarr, Dask), or hold integers, booleans, ha
 swapped bytes.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
+from oplowrank.core.base import LinearOperator, require_square
 from oplowrank.core.dense import Array, double, eps, gaussian
 from oplowrank.core.matrix import NOT_HERMITIAN, ROUNDING, Matrix
 from oplowrank.core.memory import require_memory
@@ -56,14 +57,27 @@ class Panels(LinearOperator):
         require_memory(2 * largest * M.dtype.itemsize, _CHUNK)
         if not self._streamed:  # for the others this would cost a pass, so it rides on the first
             self._one_pass([])
-        if self.hermitian:  # as for an array in memory, a claim is given some room
-            if not self._is_hermitian(math.sqrt(eps(self.dtype))):
-                raise ValueError(NOT_HERMITIAN)
+        if self.hermitian:
+            self._require_hermitian()
         elif hermitian is None and self.shape[0] == self.shape[1]:
             sums = 2 * math.sqrt(self.shape[0]) * eps(double(self.dtype))
             corner = Matrix(M[:_CORNER, :_CORNER])
             rounding = ROUNDING * eps(self.dtype) + sums
             self.hermitian = corner.hermitian and self._is_hermitian(rounding)
+
+    def with_flags(self, *, hermitian: bool, psd: bool) -> LinearOperator:
+        """The same array under other flags. Only a new claim of symmetry costs a pass."""
+        if hermitian and not self.hermitian:
+            self._require_hermitian()
+        other = copy.copy(self)
+        other.hermitian, other.psd = hermitian, psd
+        return other
+
+    def _require_hermitian(self) -> None:
+        """As for an array in memory, a claim is given more room than rounding needs."""
+        require_square(self, "hermitian=True")
+        if not self._is_hermitian(math.sqrt(eps(self.dtype))):
+            raise ValueError(NOT_HERMITIAN)
 
     def _is_hermitian(self, rtol: float) -> bool:
         """Whether each row of A X agrees with that of Aᴴ X. One pass does it in any layout."""

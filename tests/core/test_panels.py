@@ -131,3 +131,12 @@ def test_a_dask_array_of_unknown_shape_is_named():
     A = da.ones((30, 20))
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         olr.aslinearoperator(A[A[:, 0] > 0])
+
+
+def test_symmetry_that_is_known_is_not_checked_again(small_panels):
+    A = olr.aslinearoperator(file := Reads(np.eye(40)))
+    assert olr.aslinearoperator(A, psd=True).psd
+    assert not A.psd
+    assert np.all(file.counts[4:] == 1)
+    with pytest.raises(ValueError, match="not Hermitian"):
+        olr.aslinearoperator(olr.aslinearoperator(Reads(np.tri(40))), psd=True)
