@@ -17,7 +17,11 @@ def test_the_residual_is_true_and_the_products_are_counted(dtype, rng):
     solution = olr.cg(A, b, callback=iterates.append)
     assert solution.converged
     assert (solution.x.dtype, solution.products) == (dtype, A.products)
-    np.testing.assert_allclose(solution.residual, residual(M, solution.x, b), rtol=1e-5)
+    # A function in single precision is measured in single precision, and a matrix in double.
+    rounding = 10 * np.finfo(dtype).eps if dtype.char in "fF" else 0
+    np.testing.assert_allclose(solution.residual, residual(M, solution.x, b), 1e-5, rounding)
+    stored = olr.cg(M, b)
+    np.testing.assert_allclose(stored.residual, residual(M, stored.x, b), rtol=1e-5)
     assert np.all(solution.residual <= (1e-4 if dtype.char in "fF" else 1e-8))
     assert len(iterates) == solution.iterations == len(solution.history) - 1
     np.testing.assert_allclose(solution.history[3], residual(M, iterates[2], b), rtol=1e-4)
