@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 import oplowrank as olr
 from operators._common import Array, as_numbers
+from operators._self_covariance import own_diagonal
 
 _TILE = 384  # points a side: the kernel's temporaries then stay in cache
 _USUAL = tuple(map(np.dtype, "dDfF"))
@@ -28,8 +29,10 @@ class Kernel(olr.LinearOperator):
     ----------
     kernel : callable
         ``kernel(X, Y)`` gives the ``len(X)`` x ``len(Y)`` block for some points of x and of y.
+        If `y` is not given and ``kernel(X)`` works too, the matrix is ``kernel(x)``. That is where
+        the kernels of scikit-learn hold their white noise.
     x, y : array_like, shape (n,) or (n, d)
-        The points of the rows and of the columns. `y` defaults to `x`.
+        The points of the rows and of the columns. `y` defaults to `x`, and `x` becomes `.points`.
     hermitian : bool, optional
         By default it is decided from the tiles on the diagonal and from 16 whole rows. The first
         product checks all entries, and raises if they disagree. Later ones evaluate half of them.
@@ -47,7 +50,7 @@ class Kernel(olr.LinearOperator):
 
     def __init__(
         self,
-        kernel: Callable[[Array, Array], Any],
+        kernel: Callable[..., Any],
         x: ArrayLike,
         y: ArrayLike | None = None,
         *,
@@ -62,11 +65,15 @@ class Kernel(olr.LinearOperator):
         if self._x.shape[1:] != self._y.shape[1:]:
             raise ValueError(f"x and y differ in dimension: {self._x.shape} and {self._y.shape}")
         dtype = self._evaluate(slice(2), slice(3)).dtype
+        self._own_diagonal = own_diagonal(kernel, self._x) if y is None else None
+        if self._own_diagonal is not None:
+            dtype = np.promote_types(dtype, self._own_diagonal.dtype)
 
         shape = (len(self._x), len(self._y))
         if psd and hermitian is False:
             raise ValueError("psd=True implies hermitian=True, but hermitian=False was given")
         super().__init__(dtype, shape, hermitian=bool(hermitian), psd=psd)
+        self.points = self._x.copy()
 
         # A kernel that is declared symmetric may lose digits, as |x|² - 2 x y + |y|² does.
         eps = float(np.finfo(dtype).eps)
@@ -98,7 +105,18 @@ class Kernel(olr.LinearOperator):
         block = self._evaluate(rows, cols)
         if block.dtype.kind == "c" and self.dtype.kind != "c":
             raise ValueError("the kernel returned complex values, after real ones at first")
-        return block
+        if self._own_diagonal is None:
+            return block
+        i, j = (self._indices(k) for k in (rows, cols))
+        on_diagonal = np.equal.outer(i, j)
+        return (
+            np.where(on_diagonal, self._own_diagonal[i, None], block)
+            if on_diagonal.any()
+            else block
+        )
+
+    def _indices(self, part: slice | Array) -> Array:
+        return np.arange(*part.indices(self.shape[0])) if isinstance(part, slice) else part
 
     def _mirrored(self, block: Array, rows: slice | Array, cols: slice | Array) -> bool:
         """Whether the block of `rows` by `cols` is the adjoint of the one opposite."""

@@ -117,3 +117,64 @@ def test_a_kernel_may_reuse_its_buffer():
         ops.Kernel(kernel, x) @ x
     M = exponential(x, x) + np.outer(x == 1, x == 700)
     check_operator(ops.Kernel(kernel, x, hermitian=False), M)
+
+
+@pytest.mark.parametrize("n", [1, 2, 129, 500])
+def test_the_kernels_of_scikit_learn_keep_their_noise(n, rng):
+    k = pytest.importorskip("sklearn.gaussian_process.kernels")
+    x = rng.random((n, 2))
+    x[n // 2 :] = x[: n - n // 2]  # each duplicate has noise of its own
+    rows, cols = rng.integers(n, size=(2, 300))
+    for kernel in (
+        k.WhiteKernel(0.3),
+        2 * k.RBF([1, 2]) + k.WhiteKernel(1e-9),
+        (k.Matern(nu=0.5) + k.WhiteKernel(0.1)) ** 2 * k.DotProduct(),
+    ):
+        A, M = ops.Kernel(kernel, x), kernel(x)
+        assert A.hermitian
+        for found, expected in [
+            (A.to_dense(), M),
+            (A.entries(rows, cols), M[np.ix_(rows, cols)]),
+            (A[rows, cols].to_dense(), M[np.ix_(rows, cols)]),
+            (ops.Kernel(kernel, x, hermitian=False).H.to_dense(), M),
+            (ops.Kernel(kernel, x, x).to_dense(), kernel(x, x)),
+        ]:
+            np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_noise_is_read_from_small_blocks():
+    x, sizes = np.arange(2000.0), []
+
+    def kernel(X, Y=None):
+        if Y is not None:
+            return exponential(X, Y)
+        sizes.append(len(X) ** 2)
+        return exponential(X, X) + np.diag(X)
+
+    np.testing.assert_allclose(ops.Kernel(kernel, x).entries(slice(5, 9), [7])[2], 8)
+    assert sum(sizes) <= 128 * len(x)
+
+
+@pytest.mark.parametrize("n", [5, 200])
+@pytest.mark.parametrize(
+    "alone",
+    [
+        lambda X: np.ones(len(X)),
+        lambda X: exponential(X, np.arange(5.0)),
+        lambda X: exponential(X, -X),
+        lambda X: X.missing,
+        lambda X: None,
+    ],
+)
+def test_another_meaning_of_one_argument_is_ignored(alone, n):
+    x = np.linspace(1, 2, n)
+    A = ops.Kernel(lambda X, Y=None: alone(X) if Y is None else exponential(X, Y), x)
+    np.testing.assert_allclose(A.to_dense(), exponential(x, x))
+
+
+def test_noise_that_duplicates_share_is_refused():
+    def kernel(X, Y=None):
+        return exponential(X, X) + np.equal.outer(X, X) if Y is None else exponential(X, Y)
+
+    with pytest.raises(ValueError, match="duplicate points"):
+        ops.Kernel(kernel, np.arange(300) % 299)
