@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, adjoint_times, ct, eps, hermitian_part
+from oplowrank.core.dense import Array, DType, adjoint_times, ct, eps, gaussian, hermitian_part
 from oplowrank.core.errors import NotPositiveDefiniteError
+from oplowrank.core.norms import norm_from_below
 from oplowrank.hierarchical.batches import batched, blockwise
 from oplowrank.hierarchical.factor import Factor, SlogdetResult
 from oplowrank.hierarchical.form import Form, between, merge, nest
@@ -28,6 +29,7 @@ from oplowrank.hierarchical.sweeps import Move, Sweep
 from oplowrank.hierarchical.tree import Tree
 
 _NOT_DEFINITE = "the HSS matrix is not positive definite to working precision"
+_NORM_STEPS = 8  # which give a norm to within a few percent
 
 
 class Step(NamedTuple):
@@ -163,10 +165,10 @@ class CholeskyInverse(Factor):
         tree = self._W._tree
         return tree.to_caller(self._sweep(x0=tree.to_tree(X))["y"])
 
-    def slogdet(self) -> SlogdetResult:
+    def _slogdet(self) -> SlogdetResult:
         return SlogdetResult(self.dtype.type(1), np.float64(self._logdet))
 
-    def diagonal(self) -> Array:
+    def _inverse_diagonal(self) -> Array:
         """From the root down: a node's block of the inverse is W⁻ᴴ [G 0; 0 I] W⁻¹, for the part G
         of its parent's block that belongs to the rows it kept."""
 
@@ -183,5 +185,9 @@ class CholeskyInverse(Factor):
             G = blockwise(block, *step, Stack.interleave(*batched(parts, G, step.C.cols[0::2])))
         return self._W._tree.to_caller(G.data[G.diagonal_places()].real.astype(self.dtype))
 
-    def sqrt(self) -> LinearOperator:
+    def _square_root(self) -> LinearOperator:
         return self._W
+
+    def _matrix_norm(self) -> float:
+        start = gaussian(np.random.default_rng(0), self.shape[0], 1, self.dtype)
+        return norm_from_below(self._W, start, _NORM_STEPS) ** 2

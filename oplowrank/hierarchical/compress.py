@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +10,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from oplowrank.core.adapters import aslinearoperator
-from oplowrank.core.base import require_adjoint, require_square
+from oplowrank.core.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.dense import Seed
+from oplowrank.core.errors import ToleranceError
+from oplowrank.core.points import checked_points, points_of
 from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count
 from oplowrank.hierarchical import ordering
@@ -22,6 +25,7 @@ from oplowrank.hierarchical.tree import Tree
 from oplowrank.sketches._supply import Supply
 
 _LEAF_SIZE = 48
+_CLEARLY = 0.8  # a ratio between the couplings of two trees that is beyond the noise of the sample
 
 
 @shows_progress
@@ -56,14 +60,16 @@ def hss(
     rank : int, optional
         Alone, the rank of every level, whatever the error. With a tolerance, a cap.
     points : array_like, shape (n,) or (n, d), optional
-        A place for each row, from which the tree is built. Without them, a sparse matrix is ordered
+        A place for each row, from which the tree is built. The default is ``A.points``, unless the
+        entries of A show that the order given is better. Without any, a sparse matrix is ordered
         by its graph, and any other operator is taken in the order given.
     leaf_size : int, optional
         The most rows in a leaf. The default is 48.
     method : {"auto", "products", "entries"}
         What the matrix is built from. "entries" needs `points` and ``A.entries``, reads about
         n log n entries, and leaves only the check to products. "auto" takes it for an `ops.Kernel`
-        with `points`, and for sums and submatrices of one.
+        and for sums and submatrices of one. With ``certify=False`` or `rank` alone, where no check
+        would mend a miss, it does so only if you pass `points` yourself.
     sketch : str, class or instance
         For "products", as in `olr.svd`. Its rows in each node have to be independent, which rules
         out most sparse ones. Gaussian samples take over from one that fails that, or the check.
@@ -95,7 +101,7 @@ def hss(
 
     >>> x = np.random.default_rng(0).random(2000)
     >>> K = ops.Kernel(lambda X, Y: np.exp(-np.abs(np.subtract.outer(X, Y))), x)
-    >>> H = olr.hss(K.shift(0.01), points=x, rng=0)
+    >>> H = olr.hss(K.shift(0.01), rng=0)
     >>> max(H.ranks), H.products
     (2, 32)
     """
@@ -114,15 +120,47 @@ def hss(
     supply.require_rows(n)
     if method not in ("auto", "products", "entries"):
         raise ValueError(f"method must be 'auto', 'products' or 'entries', not {method!r}")
-    if method == "entries" and (points is None or not op._has_entries):
+    own_points = points_of(op) if points is None else None
+    if method == "entries" and ((points is None and own_points is None) or not op._has_entries):
         raise ValueError("method='entries' needs points=, and an operator that offers entries")
+    prefers_entries = method == "auto" and op._has_entries and op._wide and not op._streamed
 
+    def by_products(tree: Tree) -> HSS:
+        return from_products(op, tree, goal, supply, certify=certify, budget=budget)
+
+    def by_entries(tree: Tree) -> HSS:
+        X = ordering.as_points(np.asarray(tree.points), n)
+        return from_entries(op, tree, X, goal, certify=certify, budget=budget, rng=generator)
+
+    if points is None and own_points is None:
+        stored = op.stored()
+        return by_products(ordering.by_graph(tree, stored) if sp.issparse(stored) else tree)
+
+    places = checked_points(own_points if points is None else points, n).copy()
+    ordered = ordering.by_points(tree, ordering.as_points(places, n))._replace(points=places)
+    if method == "entries":
+        return by_entries(ordered)
     if points is not None:
-        X = ordering.as_points(points, n)
-        tree = ordering.by_points(tree, X)
-        cheap_entries = op._has_entries and op._wide and not op._streamed
-        if method == "entries" or (method == "auto" and cheap_entries):
-            return from_entries(op, tree, X, goal, certify=certify, budget=budget, rng=generator)
-    elif sp.issparse(stored := op.stored()):
-        tree = ordering.by_graph(tree, stored)
-    return from_products(op, tree, goal, supply, certify=certify, budget=budget)
+        return by_entries(ordered) if prefers_entries else by_products(ordered)
+
+    # Nobody has said that the operator's own points carry a geometry: they may be mere labels.
+    better = _better_tree(op, tree, ordered, goal.rtol)
+    if better is tree:
+        return by_products(tree)
+    checked_entries = prefers_entries and certify and not goal.fixed
+    try:
+        return by_entries(ordered) if checked_entries else by_products(ordered)
+    except ToleranceError:
+        has_alternative = better is None and (checked_entries or not ordered.matches(tree))
+        if has_alternative and budget is None:
+            with suppress(ToleranceError):
+                return by_products(tree)
+        raise
+
+
+def _better_tree(A: LinearOperator, first: Tree, second: Tree, rtol: float) -> Tree | None:
+    """The tree in which A has clearly the lower ranks, or None if its entries do not tell."""
+    if not A._has_entries or A._streamed or not first.depth or first.matches(second):
+        return None
+    a, b = ordering.coupling(A, [first, second], rtol)
+    return first if a < _CLEARLY * b else second if b < _CLEARLY * a else None

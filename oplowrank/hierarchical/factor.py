@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, DType, double, eps, frobenius, gaussian
-from oplowrank.core.errors import NotPositiveDefiniteError, SingularError
+from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, warn_of_accuracy
 from oplowrank.core.validation import as_finite
+from oplowrank.hierarchical import accuracy
 
 _NOISE = 32 * eps(np.dtype(float))  # that compressing and factoring leave, relative to ‖H‖
 
@@ -23,9 +25,14 @@ class SlogdetResult(NamedTuple):
 
 
 class Factor(LinearOperator):
-    """The inverse of an HSS matrix H, as `HSS.factor` returns it."""
+    """The inverse of an HSS matrix H, as `HSS.factor` returns it.
+
+    `solve`, `slogdet`, `diagonal` and `sqrt` give an `AccuracyWarning` if the error of the
+    compression may leave them no right digit. Products, which is how a solver uses `M`, never do.
+    """
 
     _trusted = True
+    _origin = accuracy.Origin()  # that of H: exact, unless `HSS.factor` or a file says otherwise
 
     @property
     def nbytes(self) -> int:
@@ -34,28 +41,78 @@ class Factor(LinearOperator):
 
     def solve(self, b: ArrayLike) -> Array:
         """H⁻¹ b, shaped as b. To solve with the original operator, pass this as `M` to a solver."""
-        return self._multiply(as_finite(b, "b"))
+        x = self._multiply(as_finite(b, "b"))
+        self._warn_if_inaccurate("The solution")
+        return x
 
     def slogdet(self) -> SlogdetResult:
         """The sign and the logarithm of the determinant of H (not of H⁻¹), as NumPy gives them."""
-        raise NotImplementedError
+        result = self._slogdet()
+        limit = accuracy.logdet_limit(self._sensitivity, float(result.logabsdet), self.shape[0])
+        self._warn_if_inaccurate("The determinant", limit)
+        return result
 
     def diagonal(self) -> Array:
         """The diagonal of H⁻¹, in time linear in n."""
-        raise NotImplementedError
+        self._warn_if_inaccurate("The diagonal of the inverse")
+        return self._inverse_diagonal()
 
     def sqrt(self) -> LinearOperator:
         """An n x n operator W with W Wᴴ = H. It turns white noise into noise of covariance H."""
-        raise NotPositiveDefiniteError(
-            "sqrt() needs a Hermitian positive definite matrix, and this one is "
-            + (
+        W = self._square_root()
+        self._warn_if_inaccurate("In the directions of least variance, the square root")
+        return W
+
+    # What each factorization provides
+
+    def _slogdet(self) -> SlogdetResult:
+        raise NotImplementedError
+
+    def _inverse_diagonal(self) -> Array:
+        raise NotImplementedError
+
+    def _matrix_norm(self) -> float:
+        """A cheap estimate of ‖H‖₂."""
+        raise NotImplementedError
+
+    def _square_root(self) -> LinearOperator:
+        if not self.hermitian:
+            fault = (
+                "not known to be Hermitian. If the operator is, declare hermitian=True before "
+                "compressing it"
+            )
+        elif doubt := self._doubt():
+            fault = f"indefinite, though the operator may be definite. {doubt}"
+        else:
+            fault = (
                 "indefinite. If the operator is definite, then the compression error exceeds its "
                 "smallest eigenvalue: lower rtol, or add to the diagonal with H.shift(mu)"
-                if self.hermitian
-                else "not known to be Hermitian. If the operator is, declare hermitian=True "
-                "before compressing it"
             )
+        raise NotPositiveDefiniteError(
+            f"sqrt() needs a Hermitian positive definite matrix, and this one is {fault}"
         )
+
+    # Accuracy
+
+    @cached_property
+    def _sensitivity(self) -> accuracy.Sensitivity:
+        error = self._origin.error
+        if error is None:
+            error = accuracy.assumed_error(self._norm, self.dtype)
+        return accuracy.sensitivity(self, error)
+
+    @cached_property
+    def _norm(self) -> float:
+        return self._matrix_norm()
+
+    def _doubt(self, limit: float = math.inf) -> str | None:
+        return accuracy.doubt(
+            self._sensitivity, limit, self._origin, lambda: self._norm, self.dtype
+        )
+
+    def _warn_if_inaccurate(self, what: str, limit: float = math.inf) -> None:
+        if doubt := self._doubt(limit):
+            warn_of_accuracy(f"{what} may have no right digit. {doubt}")
 
 
 class _SingularHermitianError(SingularError, NotPositiveDefiniteError):

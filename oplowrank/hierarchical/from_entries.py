@@ -15,6 +15,7 @@ from oplowrank.core.dense import Array, binary_scale, ct, double, eps, frobenius
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, _brackets
 from oplowrank.core.progress import show_status
+from oplowrank.hierarchical.accuracy import Origin
 from oplowrank.hierarchical.form import Form
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.hierarchical.ranks import Goal
@@ -114,6 +115,7 @@ class _Compression:
         for effort in efforts:
             H, dropped = self._build(effort, share * goal.tolerance(self.norm))
             error, self.norm = self.probes.distance(H), H._norm()
+            H._recorded = Origin(error + ROUNDING * eps(H.dtype) * self.norm, self.norm)
             logger.debug("effort %s: ranks %s, error about %.2e", effort, H.ranks, error)
             show_status("error about %.1e", error)
 

@@ -12,6 +12,7 @@ from oplowrank.core.errors import ToleranceError
 from oplowrank.core.norms import FAILURE, norm_from_above, norm_from_below
 from oplowrank.core.precision import hidden_rounding
 from oplowrank.core.progress import show_status
+from oplowrank.hierarchical.accuracy import Origin
 from oplowrank.hierarchical.batches import blockwise
 from oplowrank.hierarchical.levels import build
 from oplowrank.hierarchical.matrix import HSS
@@ -25,6 +26,8 @@ from oplowrank.sketches._supply import Supply
 _NORM_PRODUCTS = 4
 _SURVEY_PRODUCTS = _NORM_PRODUCTS + 2
 _CHECK_PRODUCTS = 24
+_RESIDUAL_COLUMNS = 4  # of the samples, which estimate the error where there is no check
+_OVERFIT = 3  # H was fitted to those samples, so they show less than its whole error
 
 
 def from_products(
@@ -117,12 +120,22 @@ class _Compression:
         start = gaussian(self.sampler.rng, A.shape[0], 1, A.dtype)
         return norm_from_below(A - H, start, _NORM_PRODUCTS) > self.tolerance
 
+    def _estimated_error(self, H: HSS) -> float:
+        """About the Frobenius norm of A - H, from samples that are paid for."""
+        residuals = [
+            frobenius(Y - H._apply(Omega, adjoint=side == 1)) / frobenius(Omega)
+            for side, (Omega, Y) in enumerate(self.sampler.first(_RESIDUAL_COLUMNS))
+        ]
+        estimate = _OVERFIT * math.sqrt(H.shape[0]) * max(residuals)
+        return min(estimate + self.unresolved, self.tolerance)
+
     def unchecked(self) -> HSS:
         H = self._build()
         if self.sampler.structured and self._is_plainly_wrong(H):
             self._start_over()
             H = self._build()
         H.products = self.sampler.A.products
+        H._recorded = Origin(self._estimated_error(H), self.norm)
         floor = max(self.unresolved, self.rule.noise * self.sampler.scale)
         if self.sampler.starved or self.tolerance < floor:
             raise ToleranceError(f"the tolerance is out of reach, because {self._cause(H)}", H)
@@ -133,6 +146,7 @@ class _Compression:
         for _ in range(ATTEMPTS):
             H = self._build()
             H.error = error = self._check(H)
+            H._recorded = Origin(error, self.norm)
             logger.debug("ranks %s: error <= %.2e of %.2e", H.ranks, error, self.tolerance)
             show_status("error <= %.1e", error)
             progress = error < least / 1.5

@@ -20,6 +20,7 @@ from oplowrank.core.memory import format_bytes, require_memory
 from oplowrank.core.norms import norm_from_below
 from oplowrank.core.validation import as_scalar, is_scalar
 from oplowrank.hierarchical import arithmetic
+from oplowrank.hierarchical.accuracy import Origin
 from oplowrank.hierarchical.cauchy import cauchy_like
 from oplowrank.hierarchical.cholesky import CholeskyInverse, cholesky
 from oplowrank.hierarchical.extraction import extract
@@ -62,6 +63,22 @@ class HSS(LinearOperator):
         self._flipped = False
         self.error: float | None = None
         self.products = 0
+        self._recorded = Origin(None)  # by the compression, whose estimate stands in for `.error`
+
+    @property
+    def points(self) -> Array | None:
+        """The points from which the tree was built, or None. They are not saved."""
+        return self._tree.points
+
+    @points.setter
+    def points(self, points: Array | None) -> None:
+        self._tree = self._tree._replace(points=points)
+
+    @property
+    def _origin(self) -> Origin:
+        """A file records no norm. The shift then shows how much of it may have cancelled."""
+        error = self._recorded.error if self.error is None else self.error
+        return Origin(error, self._recorded.norm or abs(self._mu))
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -138,6 +155,7 @@ class HSS(LinearOperator):
         c, dtype = as_scalar(value, self.dtype, "the scalar")
         H = self._variant(c * self._scale, c * self._mu, dtype, self.hermitian and not c.imag)
         H.error = None if self.error is None else abs(c) * self.error
+        H._recorded = self._recorded.scaled(c)
         return H
 
     def _adjoint(self) -> HSS:
@@ -192,7 +210,7 @@ class HSS(LinearOperator):
         return None
 
     def _term(self, dtype: DType) -> Term:
-        return Term(self._blocks(dtype), self.hermitian, self.error, self.products)
+        return Term(self._blocks(dtype), self.hermitian, self.error, self.products, self._origin)
 
     def _sum(self, terms: list[Term], dtype: DType, *, hermitian: bool = False) -> HSS:
         total = self._term(dtype)
@@ -204,7 +222,7 @@ class HSS(LinearOperator):
 
     def _from_term(self, term: Term, dtype: DType) -> HSS:
         H = HSS(self._tree, term.form, hermitian=term.hermitian, dtype=dtype)
-        H.error, H.products = term.error, term.products
+        H.error, H.products, H._recorded = term.error, term.products, term.origin
         return H
 
     def add_lowrank(self, left: ArrayLike, right: ArrayLike) -> HSS:
@@ -238,7 +256,8 @@ class HSS(LinearOperator):
         (True, True)
         """
         goal, inherited = Goal.parse(self, rtol, atol, rank), self.error or 0.0
-        allowed = goal.tolerance(max(self._norm() - inherited, 0.0))
+        norm = self._norm()
+        allowed = goal.tolerance(max(norm - inherited, 0.0))
         allowed -= inherited if inherited < allowed else 0.0
         whole = self._term(self.dtype)
         D, levels = whole.form
@@ -248,6 +267,7 @@ class HSS(LinearOperator):
         tolerance = None if goal.fixed else max(allowed - rounding, 0.0)
         levels, change = truncate(orthonormalize(levels), tolerance, goal.cap)
         H = self._from_term(whole.changed(Form(D, levels), change + rounding), self.dtype)
+        H._recorded = H._recorded.plus(Origin(0.0, norm))
         if change + rounding > allowed:
             raise ToleranceError(
                 f"recompress changed the matrix by up to {change + rounding:.1e}, where "
@@ -270,7 +290,8 @@ class HSS(LinearOperator):
         Returns
         -------
         The inverse as an operator, with `solve`, `slogdet` and `diagonal`. Its `.psd` tells whether
-        this matrix is positive definite, and if so it has `sqrt` too.
+        this matrix is positive definite, and if so it has `sqrt` too. These four give an
+        `AccuracyWarning` if the error of the compression is not far below the least singular value.
 
         Raises
         ------
@@ -293,6 +314,7 @@ class HSS(LinearOperator):
         inverse = F or ulv(self._tree, form, self.dtype, hermitian=self.hermitian)
         blocks = [form.D, *(B for level in form.levels for B in {level.B12, level.B21})]
         require_regular(inverse, 2 * sum(frobenius(B.data) for B in blocks), self._norm)
+        inverse._origin = self._origin
         return inverse
 
     def _cholesky(self) -> CholeskyInverse:

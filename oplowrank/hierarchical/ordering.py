@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from oplowrank.core.dense import Array, binary_scale
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array, binary_scale, eps, frobenius
 from oplowrank.core.validation import as_finite
 from oplowrank.hierarchical.batches import batched
 from oplowrank.hierarchical.stacks import Stack
@@ -17,6 +19,7 @@ from oplowrank.hierarchical.tree import Tree
 
 _BANDS = (0, 0.05, 0.15, 0.35)  # shares of a node's points on either side of a cut, and two more
 _NARROW = 4  # a bandwidth that no ordering is worth improving on
+_SAMPLE, _SAMPLED_LEVELS = 512, 3  # rows and levels that compare two trees: 64 rows for each node
 
 
 def as_points(points: ArrayLike, n: int) -> Array:
@@ -52,6 +55,27 @@ def _sort_across_cut(points: Array, indices: Array) -> tuple[Array]:
         room += np.log(ranked[:, m - 1 - low] - ranked[:, low] + 1e-9 * extent + 1e-300)
     along = np.take_along_axis(points, np.argmax(room, axis=1)[:, None, None], axis=2)
     return (np.take_along_axis(indices, along.argsort(axis=1, kind="stable"), axis=1),)
+
+
+def coupling(A: LinearOperator, trees: Sequence[Tree], rtol: float) -> list[float]:
+    """For each tree, how much its large nodes have to store, as a random submatrix of A shows it.
+
+    Each singular value of a node's block row counts with the digits that `rtol` asks of it.
+    """
+    n = A.shape[0]
+    sample = np.random.default_rng(0).choice(n, min(n, _SAMPLE), replace=False)
+    S = A.entries(sample, sample)
+    np.fill_diagonal(S, 0)
+    S /= binary_scale(S)
+    threshold = max(rtol, 100 * eps(S.dtype)) * (frobenius(S) or 1.0)
+
+    def digits(tree: Tree) -> float:
+        node = _nodes(tree, max(tree.depth - _SAMPLED_LEVELS, 0))[sample]
+        rows = (S[node == k][:, node != k] for k in np.unique(node))
+        values = np.concatenate([np.linalg.svd(X, compute_uv=False) for X in rows])
+        return float(np.log10(np.maximum(values / threshold, 1)).sum())
+
+    return [digits(tree) for tree in trees]
 
 
 def by_graph(tree: Tree, M: Any) -> Tree:

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from oplowrank.core.algebra import Product
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, DType, ct, double
+from oplowrank.core.norms import norm
 from oplowrank.core.validation import as_finite
 from oplowrank.core.views import Adjoint
 from oplowrank.hierarchical import arithmetic
+from oplowrank.hierarchical.accuracy import Origin
 from oplowrank.hierarchical.form import Form
 from oplowrank.hierarchical.tree import Tree
 
@@ -26,19 +28,23 @@ class Term(NamedTuple):
     hermitian: bool
     error: float | None
     products: int = 0
+    origin: Origin = Origin()
 
     def changed(self, form: Form, by: float) -> Term:
-        return self._replace(form=form, error=None if self.error is None else self.error + by)
+        error = None if self.error is None else self.error + by
+        return self._replace(form=form, error=error, origin=self.origin.plus(Origin(by)))
 
     def scaled(self, c: complex) -> Term:
         error = None if self.error is None else abs(c) * self.error
-        return Term(self.form.scaled(c), self.hermitian and not c.imag, error, self.products)
+        hermitian = self.hermitian and not c.imag
+        return Term(self.form.scaled(c), hermitian, error, self.products, self.origin.scaled(c))
 
     def plus(self, other: Term, dtype: DType) -> Term:
         error = None if self.error is None or other.error is None else self.error + other.error
         hermitian, products = self.hermitian and other.hermitian, self.products + other.products
         total = arithmetic.add(self.form, other.form.astype(double(dtype)), dtype)
-        return Term(self.form, hermitian, error, products).changed(*total)
+        origin = self.origin.plus(other.origin)
+        return Term(self.form, hermitian, error, products, origin).changed(*total)
 
     def symmetrized(self, dtype: DType) -> Term:
         """The Hermitian part, which is no farther from a Hermitian operator."""
@@ -54,16 +60,18 @@ def factors_term(left: ArrayLike, right: ArrayLike, tree: Tree) -> tuple[Term, D
             f"left and right must have shapes ({tree.n}, r) and (r, {tree.n}), "
             f"not {X.shape} and {Y.shape}"
         )
-    return Term(*arithmetic.from_factors(tree, L, R, False)), np.result_type(L, R)
+    form, hermitian, rounding = arithmetic.from_factors(tree, L, R, False)
+    return Term(form, hermitian, 0.0).changed(form, rounding), np.result_type(L, R)
 
 
 def as_term(A: LinearOperator, tree: Tree) -> Term | None:
-    """A diagonal or low-rank operator on the tree, without any product. None for any other."""
+    """A diagonal or low-rank operator on the tree, from what it stores. None for any other."""
     if factors := _factors(A):
         form, hermitian, rounding = arithmetic.from_factors(tree, *factors, A.hermitian)
-        origin = A._A if isinstance(A, Adjoint) else A  # a compression, if it has these
-        error, products = getattr(origin, "error", 0.0), getattr(origin, "products", 0)
-        return Term(form, hermitian, None if error is None else error + rounding, products)
+        result = A._A if isinstance(A, Adjoint) else A  # a compression, if it has these
+        error, products = getattr(result, "error", 0.0), getattr(result, "products", 0)
+        origin = Origin(error, 0.0 if error == 0 else norm(A, rtol=0.5, rng=0))
+        return Term(form, hermitian, error, products, origin).changed(form, rounding)
     M = A.stored()
     if sp.issparse(M) and M.count_nonzero() == np.count_nonzero(d := M.diagonal()):
         return Term(arithmetic.from_diagonal(tree, d), not d.imag.any(), 0.0)

@@ -16,6 +16,7 @@ class Tree(NamedTuple):
     n: int
     depth: int  # the number of levels below the root
     order: Array | None = None  # the caller's index of each row, unless it is the row's own
+    points: Array | None = None  # the caller's, in the caller's order, if the tree came from them
 
     @classmethod
     def over(cls, n: int, leaf_size: int) -> "Tree":

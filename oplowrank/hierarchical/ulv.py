@@ -186,6 +186,10 @@ def _solve_adjoint(steps: Sequence[Step], links: Sequence[Link]) -> Iterator[Mov
             yield Move(reduce, [Q, L, C, Z], reads, {"y": Q.rows})
 
 
+def _spectral_norms(X: Array) -> Array:
+    return np.asarray(np.linalg.svd(X, compute_uv=False).max(axis=1, initial=0)[:, None, None])
+
+
 class ULVInverse(Factor):
     """The inverse of an HSS matrix that is not positive definite."""
 
@@ -210,7 +214,14 @@ class ULVInverse(Factor):
     def _rmatmat(self, X: Array) -> Array:
         return self._tree.to_caller(self._sweeps[1](b0=self._tree.to_tree(X))["y"])
 
-    def slogdet(self) -> SlogdetResult:
+    def _matrix_norm(self) -> float:
+        """The largest of the stored blocks, which are those of H after unitary transformations."""
+        stacks = [X for step in self._steps for X in (step.L, step.C)]
+        stacks += [B for link in self._links for B in (link.B12, link.B21)]
+        norms = (blockwise(_spectral_norms, X).data for X in stacks if X.data.size)
+        return max(float(values.max()) for values in norms)
+
+    def _slogdet(self) -> SlogdetResult:
         def phase(Q: Array, P: Array) -> Array:
             signs = np.linalg.slogdet(Q).sign * np.linalg.slogdet(P).sign.conj()
             return np.asarray(signs[:, None, None])
@@ -223,7 +234,7 @@ class ULVInverse(Factor):
         sign = np.sign(sign.real if self.hermitian else sign)
         return SlogdetResult(self.dtype.type(sign), np.log(np.abs(pivots)).sum())
 
-    def diagonal(self) -> Array:
+    def _inverse_diagonal(self) -> Array:
         """From the root down. When the right-hand side is zero outside a node, its unknowns solve
         T x = K b + J s, from which the other unknowns have been eliminated by rotations.
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from oplowrank.core.base import LinearOperator
+from oplowrank.hierarchical.accuracy import Origin
+from oplowrank.hierarchical.factor import Factor
 from oplowrank.io.archive import Archive, naming, write_archive
 from oplowrank.io.atomic import replacing
 from oplowrank.io.layouts import LAYOUTS, Common, kind_of
@@ -40,7 +42,8 @@ def save(path: str | os.PathLike[str], result: LinearOperator) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes a path and then the result, not a {type(path).__name__} first")
-    kind, error = kind_of(result), getattr(result, "error", None)
+    kind = kind_of(result)
+    error = result._origin.error if isinstance(result, Factor) else getattr(result, "error", None)
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "kind": kind,
@@ -101,4 +104,6 @@ def _read(file: Record) -> Any:
         result.products = file.count("products")
     if kind not in _WITHOUT_ERROR:
         result.error = file.error()
+    elif isinstance(result, Factor):
+        result._origin = Origin(file.error())
     return result
