@@ -178,3 +178,16 @@ def test_noise_that_duplicates_share_is_refused():
 
     with pytest.raises(ValueError, match="duplicate points"):
         ops.Kernel(kernel, np.arange(300) % 299)
+
+
+def test_noise_that_small_blocks_cannot_read_is_not_dropped_in_silence():
+    x, noise = np.arange(300.0), np.linspace(1, 2, 300)
+
+    def kernel(X, Y=None):
+        return exponential(X, X) + np.diag(noise) if Y is None else exponential(X, Y)
+
+    with pytest.warns(olr.AccuracyWarning, match="olr.diagonal") as caught:
+        ops.Kernel(kernel, x)
+    assert caught[0].filename == __file__
+    A = ops.Kernel(kernel, x, x) + olr.diagonal(noise)
+    np.testing.assert_allclose(A.to_dense(), kernel(x))
