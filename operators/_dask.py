@@ -56,7 +56,9 @@ class DaskOperator(olr.LinearOperator):
             raise ValueError("the array's chunk sizes are unknown: call its compute_chunk_sizes()")
         super().__init__(array.dtype, array.shape, hermitian=hermitian, psd=psd)
         self.passes = 0
-        self._array = array.copy()  # a Dask array can be assigned to
+        # A new array, since the user's can be assigned to. It ends in a step of its own, because
+        # Dask 2025.1 loses chunks that are persisted on a cluster when they are the last step.
+        self._array = array.map_blocks(_same, meta=np.empty((0, 0), array.dtype))
         self._marks: Array | None = None  # of the chunks, from the first pass
 
     def _matmat(self, X: Array) -> Array:
@@ -116,6 +118,10 @@ class DaskOperator(olr.LinearOperator):
                 "the Dask array has changed since the first pass: give each chunk that is random "
                 "a seed of its own, and leave its files as they are"
             )
+
+
+def _same(chunk: Any) -> Any:
+    return chunk
 
 
 def _piece(X: Array, shared: bool) -> Any:

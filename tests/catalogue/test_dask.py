@@ -84,6 +84,14 @@ def test_sparse_chunks_many_of_them(rng):
     np.testing.assert_allclose(A @ X[:9], M @ X[:9])
 
 
+@pytest.mark.parametrize("chunks", [(200, 75), -1])
+def test_an_array_that_is_persisted_on_a_cluster(chunks, client):
+    with dask.config.set(scheduler=client), client.as_current():
+        A = ops.DaskOperator(client.persist(2 * da.from_array(TALL, chunks)))
+        np.testing.assert_allclose(A @ TALL[0], 2 * TALL @ TALL[0])
+        np.testing.assert_allclose(A.H @ TALL[:, 0], 2 * TALL.T @ TALL[:, 0])
+
+
 def test_on_a_cluster_each_product_and_the_one_pass_svd_read_each_chunk_once(client, diary):
     note, events = diary
     A = ops.DaskOperator(watched(TALL, (100, 75), note))
