@@ -1,10 +1,29 @@
-"""Test matrices and dense truth."""
+"""Test matrices, dense truth, and a look at the process."""
+
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+from threadpoolctl import threadpool_info
 
 import oplowrank as olr
 from benchmarks import problems
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_python(code):
+    """In a fresh process, which must succeed."""
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def blas_counts():
+    return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
 
 def random(rng, shape, dtype=float):

@@ -7,7 +7,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import psutil
 import scipy.linalg
 import scipy.sparse.linalg as spla
 
@@ -103,6 +102,8 @@ def _compress_fgn(n: int) -> tuple[float, ...]:
         if status.exists():
             return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
         if sys.platform == "win32":
+            import psutil
+
             return psutil.Process().memory_info().peak_wset
         import resource
 

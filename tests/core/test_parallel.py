@@ -4,41 +4,38 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import operators as ops
 import oplowrank as olr
 from benchmarks.problems import fgn
 from oplowrank.core.parallel import CHUNK, each, spread
-
-
-def blas_threads():
-    return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+from tests.helpers import blas_counts
 
 
 @pytest.fixture(autouse=True)
 def _two_threads():
     with threadpool_limits(2):
-        if blas_threads() != {2}:
+        if blas_counts() != {2}:
             pytest.skip("this BLAS cannot be set to two threads")
         yield
 
 
 def test_blas_is_held_during_tasks_and_restored_after_ctrl_c():
     def task(chunk):
-        assert blas_threads() == {1}
+        assert blas_counts() == {1}
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         spread(task, 8, CHUNK)
-    assert blas_threads() == {2}
+    assert blas_counts() == {2}
 
 
 def test_the_users_operator_keeps_its_threads():
     T, seen = ops.Toeplitz(fgn(6000)), set()
 
     def product(X):
-        seen.update(blas_threads())
+        seen.update(blas_counts())
         return T @ X
 
     olr.preconditioners.hss(olr.from_function(T.shape, matmat=product, psd=True), rng=0)
@@ -50,7 +47,7 @@ def test_concurrent_compressions_agree_and_restore_blas():
     with ThreadPoolExecutor(3) as pool:
         for y in pool.map(lambda _: olr.hss(T, rng=0) @ x, range(3)):
             np.testing.assert_allclose(y, T @ x, rtol=1e-6)
-    assert blas_threads() == {2}
+    assert blas_counts() == {2}
 
 
 def on_both_threads(task):
@@ -63,7 +60,7 @@ def test_a_fault_on_a_helper_reaches_the_caller():
     caller = threading.get_ident()
     with pytest.raises(ZeroDivisionError):
         on_both_threads(lambda: 1 / (threading.get_ident() == caller))
-    assert blas_threads() == {2}
+    assert blas_counts() == {2}
     assert len(set(on_both_threads(threading.get_ident))) == 2
 
 

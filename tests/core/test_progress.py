@@ -8,7 +8,7 @@ import pytest
 import operators as ops
 import oplowrank as olr
 from oplowrank.core import progress
-from tests.helpers import bare, fgn
+from tests.helpers import bare, fgn, run_python
 
 HILBERT = 1 / np.add.outer(np.arange(1, 301), np.arange(300))
 LOW_RANK = [olr.svd, olr.range_finder, olr.qr, olr.lu, olr.eigh, olr.nystrom, olr.interpolative]
@@ -116,3 +116,14 @@ def test_a_terminal_that_reports_no_size_gets_the_line(monkeypatch):
 def test_progress_is_true_or_false():
     with pytest.raises(TypeError, match="True or False"):
         olr.svd(HILBERT, 3, progress=print)
+
+
+def test_the_line_leaves_threads_the_start_method_and_tqdm_as_they_were():
+    run_python("""
+        import multiprocessing, threading, numpy as np, oplowrank as olr, tqdm
+        interval = tqdm.tqdm.monitor_interval
+        olr.cg(np.eye(3), np.ones(3), progress=True)
+        assert threading.enumerate() == [threading.main_thread()]
+        assert multiprocessing.get_start_method(allow_none=True) is None
+        assert tqdm.tqdm.monitor_interval == interval
+    """)
