@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, double
 from oplowrank.core.matrix import Matrix
-from oplowrank.preconditioners._direct import direct, stored_square, with_int32
+from oplowrank.preconditioners._direct import direct, stored_square
+from oplowrank.preconditioners._sparse_lu import with_int32
 
 _COARSE = 100  # the rows at which coarsening stops
 

@@ -1,31 +1,28 @@
 """The inverse of a stored matrix, by SuperLU or LAPACK."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from oplowrank.core.adapters import aslinearoperator
+from oplowrank.core.adapters import in_memory
 from oplowrank.core.base import LinearOperator, require_square
-from oplowrank.core.dense import Array, ct, double, eps, gaussian
-from oplowrank.core.errors import SingularError
+from oplowrank.core.dense import Array, DType, double, eps, gaussian
 from oplowrank.core.memory import require_memory
-from oplowrank.preconditioners._scaling import by_diagonal, by_entries, could_be_definite
+from oplowrank.preconditioners._dense_lu import DenseLU
+from oplowrank.preconditioners._magnitudes import Magnitudes
+from oplowrank.preconditioners._scaling import by_diagonal, could_be_definite, equilibrated
+from oplowrank.preconditioners._sparse_lu import SparseLU
 
-_SINGULAR = (
-    "the matrix is singular: its factorization met a zero pivot. Use olr.lstsq, or add to the "
-    "diagonal with A.shift(mu)"
-)
+_SUSPECT = 0.02  # over eps: a singular matrix, once assembled and factored, has a larger condition
+ASSEMBLY = 4  # the rounding that assembling a matrix leaves in its entries, in units of eps
 
 
 def stored_square(A: Any, purpose: str) -> tuple[LinearOperator, Any]:
     """A as an operator, and the matrix behind it."""
-    op = aslinearoperator(A)
+    op = in_memory(A)
     if not require_square(op, purpose):
         raise ValueError(f"{purpose} needs a matrix with at least one row")
     stored = op.stored()
@@ -37,58 +34,13 @@ def stored_square(A: Any, purpose: str) -> tuple[LinearOperator, Any]:
     return op, stored
 
 
-def with_int32(M: Any) -> Any:
-    """A copy of a CSR or CSC matrix with the 32-bit indices that SuperLU and PyAMG insist on."""
-    if max(M.nnz, M.shape[0]) >= 2**31:
-        raise ValueError(f"the matrix has {M.nnz} nonzeros, too many for 32-bit indices")
-    parts = (M.data.copy(), M.indices.astype(np.int32), M.indptr.astype(np.int32))
-    return type(M)(parts, shape=M.shape)
+def _is_rounding(A: Magnitudes, u: Array, v: Array) -> bool:
+    """Whether rounding in the entries of A can account for uᴴ A v.
 
-
-class _SparseLU:
-    name = "sparse LU"
-
-    def __init__(self, M: Any, likely_definite: bool) -> None:
-        self.M, self.likely_definite = with_int32(sp.csc_array(M)), likely_definite
-        # Half the fill of the default ordering, as long as the pivots stay on the diagonal.
-        symmetric = {
-            "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": 0.01,
-            "options": {"SymmetricMode": True},
-        }
-        try:
-            self.lu = splu(self.M, **(symmetric if likely_definite else {}))
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise
-            raise SingularError(_SINGULAR) from None
-        self.nbytes = (self.lu.nnz + M.nnz) * (M.dtype.itemsize + 4)
-
-    def solve(self, B: Array, adjoint: bool) -> Array:
-        return np.asarray(self.lu.solve(B, "H" if adjoint else "N"))
-
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return _SparseLU, (self.M, self.likely_definite)  # SuperLU's factors cannot be pickled
-
-
-class _DenseLU:
-    def __init__(self, M: Array, likely_definite: bool) -> None:
-        cholesky, lu = la.get_lapack_funcs(("potrf", "getrf"), (M,))
-        self.name, self.pivots, self.nbytes = "Cholesky", None, M.nbytes
-        self.factors: Array
-        self.factors, failed = M, True
-        if likely_definite:  # M is its own adjoint, which may be laid out as LAPACK wants it
-            self.factors, failed = cholesky(M if M.flags.f_contiguous else ct(M), clean=False)
-        if failed:
-            self.name, (self.factors, self.pivots, failed) = "LU", lu(M, overwrite_a=True)
-        if failed:
-            raise SingularError(_SINGULAR)
-
-    def solve(self, B: Array, adjoint: bool) -> Array:
-        if self.pivots is None:
-            return np.asarray(la.cho_solve((self.factors, False), B, check_finite=False))
-        pair = self.factors, self.pivots.copy()  # SciPy shifts the pivots in place meanwhile
-        return np.asarray(la.lu_solve(pair, B, trans=2 * adjoint, check_finite=False))
+    That tells a singular matrix from a fine beam, whose condition number is as large.
+    """
+    M, unit = A.stored, eps(v.dtype)
+    return bool(abs(np.vdot(u, M @ v)) <= ASSEMBLY * unit * np.vdot(abs(u), A.times(abs(v))))
 
 
 class Direct(LinearOperator):
@@ -101,35 +53,38 @@ class Direct(LinearOperator):
         if not sparse:
             require_memory(2 * M.size * dtype.itemsize, f"factoring a matrix of shape {M.shape}")
         definite = A.hermitian and could_be_definite(M)
-        left, right = by_diagonal(M.diagonal()) if definite else by_entries(M, hermitian=False)
+        magnitudes = Magnitudes(A, np.random.default_rng(0))
+        scaling = by_diagonal(M.diagonal()) if definite else equilibrated(magnitudes)
+        left, right = self._scaling = scaling.in_powers_of_two()
         self._left, self._right = left[:, None], right[:, None]
         if sparse:
             scaled = M * self._left * right
-            self._norm = float(abs(scaled).sum(axis=1).max())
+            norm = float(abs(scaled).sum(axis=1).max())
         else:
             scaled = M * self._left
             scaled *= right
-            self._norm = float(la.norm(scaled, np.inf, check_finite=False))
-        self._factors = (_SparseLU if sparse else _DenseLU)(scaled, definite)
+            norm = float(la.norm(scaled, np.inf, check_finite=False))
+        self._factors = (SparseLU if sparse else DenseLU)(scaled, definite)
         self.method, self.nbytes, self.products = self._factors.name, self._factors.nbytes, 0
         super().__init__(
             A.dtype, A.shape, hermitian=A.hermitian, psd=A.psd or self.method == "Cholesky"
         )
+        growth, u, v = self._inverse_iteration(dtype)
+        self.condition = growth * norm
+        self._singular = self.condition == math.inf or (
+            self.condition >= _SUSPECT / eps(dtype)
+            and _is_rounding(magnitudes, self._left * u, self._right * v)
+        )
 
-    @functools.cached_property
-    def condition(self) -> float:
-        """An estimate for the equilibrated matrix. Near 1e16 it is singular but for rounding."""
-        x = gaussian(np.random.default_rng(0), self.shape[0], 1, double(self.dtype))
+    def _inverse_iteration(self, dtype: DType) -> tuple[float, Array, Array]:
+        """1 / σ for the least singular value of L A R, and its left and right vectors."""
+        u = v = gaussian(np.random.default_rng(0), self.shape[0], 1, dtype)
         with np.errstate(all="ignore"):
-            for adjoint in (False, True, False):  # inverse iteration
-                x = self._factors.solve(x / np.linalg.norm(x), adjoint)
-            condition = float(np.linalg.norm(x)) * self._norm
-        return condition if math.isfinite(condition) else math.inf
-
-    @property
-    def _singular(self) -> bool:
-        """A singular matrix, once assembled and factored, keeps a condition above this one."""
-        return self.condition >= 0.02 / eps(double(self.dtype))
+            for adjoint in (False, True, False):
+                u = v / np.linalg.norm(v)
+                v = self._factors.solve(u, adjoint)
+            growth = float(np.linalg.norm(v))
+            return growth if math.isfinite(growth) else math.inf, u, v / growth
 
     def _solve(self, X: Array, adjoint: bool) -> Array:
         first, last = (self._right, self._left) if adjoint else (self._left, self._right)

@@ -102,23 +102,35 @@ class GMRES(Method):
 
 
 class MINRES(Method):
-    """SciPy's stops on a backward error, so its true residual is measured every few iterations."""
+    """SciPy's stops on a backward error, so its true residual is measured every few iterations.
+
+    M must be positive definite. The residual is then measured as MINRES minimizes it, by rᴴ M r.
+    """
 
     name = "MINRES"
 
-    def __init__(self, A: LinearOperator) -> None:
-        self.A = A
+    def __init__(self, A: LinearOperator, M: LinearOperator | None = None) -> None:
+        self.A, self.M = A, M
 
     def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
         system = _Stacked(self.A, R, targets, real=True)
+        M = None if self.M is None else _Stacked(self.M, R, targets, real=True).A
+
+        def norm(r: Array) -> float:
+            return frobenius(r) if M is None else math.sqrt(abs(r @ (M @ r)))
+
+        start = norm(system.b)
         best, least, steps, due = 0 * system.b, 1.0, 0, 1
+        if not start:  # M is singular
+            report(np.ones(len(targets)))
+            return np.zeros_like(R)
 
         def observe(y: Array) -> None:
             nonlocal best, least, steps, due
             steps, residual = steps + 1, least
             if steps == min(due, limit):
                 due += 1 + steps // 8
-                residual = frobenius(system.b - system.A @ y)
+                residual = norm(system.b - system.A @ y) / start
                 if residual < least:
                     best, least = y.copy(), residual
             # In exact arithmetic the residual never rises.
@@ -126,7 +138,7 @@ class MINRES(Method):
                 raise _Enough
 
         with suppress(_Enough):
-            y, _ = spla.minres(system.A, system.b, rtol=0, maxiter=limit, callback=observe)
-            if math.isfinite(frobenius(y)) and frobenius(system.b - system.A @ y) < least:
+            y, _ = spla.minres(system.A, system.b, M=M, rtol=0, maxiter=limit, callback=observe)
+            if math.isfinite(frobenius(y)) and norm(system.b - system.A @ y) < least * start:
                 best = y
         return system.solution(best)

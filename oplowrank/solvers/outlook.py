@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, eps
-from oplowrank.preconditioners._scaling import Scaling
-from oplowrank.solvers.system import System
+from oplowrank.preconditioners._scaling import Scaling, equilibrated
+from oplowrank.solvers.equilibrated import EquilibratedSystem
 
 _CACHED = 3000  # the order beyond which an array's product with one vector waits on memory
+_WORTH_SCALING = 30  # the spread of a scaling from which it is used
 _LAST_RESORT = 4096  # products that may go into a preconditioner once iterating has failed
 
 
@@ -32,7 +32,7 @@ class Outlook:
     """All costs are in products with A."""
 
     def __init__(
-        self, system: System, A: LinearOperator, points: Any, rng: np.random.Generator
+        self, system: EquilibratedSystem, A: LinearOperator, points: Any, rng: np.random.Generator
     ) -> None:
         self.system, self.A, self.points, self.rng = system, A, points, rng
         self.invested = 0  # in anything but iterating
@@ -42,9 +42,9 @@ class Outlook:
         self.remaining = 0.0  # the forecast for iterating on
         self.failed = False  # whether iterating has come to an end, short of the tolerance
         self.definite = A.hermitian  # until CG shows otherwise
-        self.scaling: Scaling | None = None
-        self.yardstick: Any = None  # the M under which CG sees the spectrum of `scaled()`
-        self.least, self.largest = math.inf, 0.0  # of that, as far as it has
+        self.scaling: Scaling | None = system.scaling
+        self.equilibrated = False
+        self.least, self.largest = math.inf, 0.0  # of `scaled()`, as far as plain CG has seen
         self.condition = 1.0  # the worst that CG has seen since the scaling, under any M
         self.singular = False
         self.notes: list[str] = []  # on what was tried in vain
@@ -53,20 +53,28 @@ class Outlook:
     def iterated(self) -> int:
         return self.system.A.products - self.invested
 
-    def rescale(self, scaling: Scaling) -> None:
-        self.scaling, self.yardstick = scaling, scaling.diagonal(self.A.dtype)
-        self.least, self.largest, self.condition = math.inf, 0.0, 1.0
+    def equilibrate(self) -> None:
+        """Find the scaling, once. A definite operator whose rows are of one size needs none."""
+        if self.equilibrated or (self.definite and not self.system.uneven):
+            return
+        before = self.system.A.products
+        self.adopt(equilibrated(self.system.magnitudes))
+        self.invested += self.system.A.products - before
+
+    def adopt(self, scaling: Scaling) -> None:
+        self.scaling = scaling if scaling.spread() > _WORTH_SCALING else self.scaling
+        self.equilibrated = True
 
     def scaled(self) -> LinearOperator:
+        self.equilibrate()
         return self.A if self.scaling is None else self.scaling.of(self.A)
 
     def forecast(self, since: int) -> None:
         """Extend the rate of the later half of the iterations after iteration `since`."""
-        system = self.system
-        excess: Array = system.history()[since:] / np.maximum(system.goal, eps(system.X.dtype))
-        best = np.log(np.maximum(np.minimum.accumulate(excess), 1))
+        fall, left = self.system.descent(since)
+        best = np.minimum.accumulate(fall)
         half = len(best) // 2
-        left, gained = best[-1], best[-1 - half] - best[-1]
+        left, gained = left + best[-1] - fall[-1], best[-1 - half] - best[-1]
         with np.errstate(divide="ignore"):
             self.remaining = half * float(np.sum(left[left > 0] / gained[left > 0]))
 

@@ -19,7 +19,6 @@ from oplowrank.hierarchical import compress
 from oplowrank.hierarchical.matrix import HSS
 from oplowrank.preconditioners import _nystrom, direct
 from oplowrank.preconditioners._hss import HSSPreconditioner
-from oplowrank.preconditioners._scaling import PROBES, if_uneven
 from oplowrank.solvers.outlook import Offer, Outlook, Remedy
 from oplowrank.solvers.stored_remedies import inverted
 
@@ -32,19 +31,6 @@ _DENSE = 4096  # the order beyond which factoring a matrix outweighs reading it
 def _widest(n: int) -> int:
     """The samples beyond which working on them takes longer than most products, or much memory."""
     return min(max(2**26 // n, 64), 1024)
-
-
-def equilibration(outlook: Outlook) -> Remedy:
-    A = outlook.A
-    if A.stored() is None and not A._has_adjoint:
-        return
-    while not outlook.affords_samples(2 * PROBES, _FIRST):
-        yield None
-    scaling = if_uneven(A, outlook.rng)
-    if scaling is not None:
-        outlook.rescale(scaling)  # for the remedies that follow, in any case
-        if outlook.system.M is None and A.hermitian == outlook.definite:  # MINRES takes no M
-            yield Offer(outlook.yardstick, "a diagonal scaling")
 
 
 def low_rank(outlook: Outlook) -> Remedy:

@@ -10,20 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from oplowrank.core.adapters import aslinearoperator
-from oplowrank.core.audit import adjoint_fault, audit
+from oplowrank.core.adapters import in_memory
+from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Seed, gaussian
+from oplowrank.core.dense import Array, Seed
 from oplowrank.core.errors import ConvergenceError, NotPositiveDefiniteError, SingularError
 from oplowrank.core.progress import aside, shows_progress
 from oplowrank.hierarchical.ordering import as_points
 from oplowrank.solvers import sampled_remedies as sampled
 from oplowrank.solvers import stored_remedies as stored
-from oplowrank.solvers.cg_iteration import ConjugateGradients, as_hermitian
+from oplowrank.solvers.cg_iteration import ConjugateGradients
+from oplowrank.solvers.equilibrated import EquilibratedSystem
 from oplowrank.solvers.krylov import GMRES, MINRES
 from oplowrank.solvers.outlook import Offer, Outlook, Remedy
 from oplowrank.solvers.solution import Solution
-from oplowrank.solvers.system import SHIFT, Method, System
+from oplowrank.solvers.symmetry import is_hermitian
+from oplowrank.solvers.system import SHIFT, Method
 
 logger = logging.getLogger(__name__)
 
@@ -96,31 +98,26 @@ def solve(
     >>> solution.method[:29], solution.products < 400
     ('CG with an HSS preconditioner', True)
     """
-    op = aslinearoperator(A)
+    op = in_memory(A)
     own = aside(op.preconditioner) if M is None else None
-    system = System(
-        op, b, "solve", M=own if M is None else M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter
+    system = EquilibratedSystem(
+        op, b, M=own if M is None else M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter
     )
-    places = None if points is None else as_points(points, op.shape[0])
+    places = _places(op, points)
     generator = np.random.default_rng(rng)
+    if system.maxiter or system.converged:
+        system.examine(generator)
     if system.converged or not system.maxiter:
         return system.solution(Method(), strict=strict, words="No iteration")
-    outlook = Outlook(system, _with_symmetry(system.A, generator), places, generator)
+    outlook = Outlook(system, system.magnitudes.A, places, generator)
     words = "the given preconditioner" if own is None else "the operator's own preconditioner"
     offer = None if system.M is None else Offer(system.M, words)
     return _Course(outlook, _remedies(outlook, op), offer, maxiter is None).run(strict)
 
 
-def _is_hermitian(A: LinearOperator, rng: np.random.Generator) -> bool:
-    """By its flag, or else by 6 to 10 products, to within their rounding and noise."""
-    if A.hermitian or A.stored() is not None:
-        return A.hermitian
-    Omega = gaussian(rng, A.shape[0], 4, A.dtype)
-    return not audit(as_hermitian(A), Omega, A._apply(Omega), rng).certain
-
-
-def _with_symmetry(A: LinearOperator, rng: np.random.Generator) -> LinearOperator:
-    return as_hermitian(A) if not A.hermitian and _is_hermitian(A, rng) else A
+def _places(A: LinearOperator, points: ArrayLike | None) -> Array | None:
+    points = A.points if points is None else points
+    return None if points is None else as_points(points, A.shape[0])
 
 
 def _remedies(outlook: Outlook, given: LinearOperator) -> list[Remedy]:
@@ -128,7 +125,6 @@ def _remedies(outlook: Outlook, given: LinearOperator) -> list[Remedy]:
     M, remedies = given.stored(), [stored.own_factor(outlook, given)]
     if M is not None:
         remedies.append(stored.factorization(outlook, M))
-    remedies.append(sampled.equilibration(outlook))
     if sp.issparse(M):
         remedies.append(stored.multigrid(outlook, M))
     else:
@@ -171,7 +167,11 @@ class _Course:
             last = allowance + system.iterations * self.renewable
             system.maxiter = min(last, system.iterations + _REFINEMENTS) if self._exact else last
             self._iterate()
-            if system.converged or (system.iterations >= last and not self.renewable):
+            if self._exact and system.uneven and system.converged:
+                system.refine()
+            if self.better is None:
+                system.settle()
+            if system.finished or (system.iterations >= last and not self.renewable):
                 break
             if self.better is None and not self._beyond_help():
                 self.outlook.failed = True
@@ -183,7 +183,7 @@ class _Course:
                 break
 
         system.start_afresh(forgive=False)
-        singular = self.outlook.singular
+        singular = self.outlook.singular and not system.finished
         solution = system.solution(self.method, strict=strict and not singular, words=self._words())
         if strict and not solution.converged:
             raise _SingularSystemError(
@@ -202,26 +202,42 @@ class _Course:
         system = self.system
         if self.outlook.singular:
             return not self._exact
-        return system.only_rounding and system.residual.max() < 0.1 and system.A.stored() is None
+        return (
+            system.only_rounding
+            and system.level.max() < 0.1
+            and system.scaling is None
+            and system.A.stored() is None
+        )
 
     def _iterate(self) -> None:
         """One phase. CG goes first wherever it might do, and shows soon enough if it will not."""
-        outlook, system, M = self.outlook, self.system, self.system.M
-        self.since, self.due = system.iterations, system.iterations + _SETTLED
-        if outlook.definite and (M is None or _is_hermitian(M, outlook.rng)):
-            self.method: Method = (cg := ConjugateGradients(outlook.A, M))
-            try:
-                return system.iterate(cg, self._watch)
-            except NotPositiveDefiniteError:
-                if cg.indefinite:
-                    outlook.definite = False
-                elif fault := adjoint_fault(outlook.A, outlook.rng):
-                    raise ValueError(fault) from None
-                self.since, self.due = system.iterations, system.iterations + _SETTLED
-        self.method = (
-            MINRES(outlook.A) if M is None and outlook.A.hermitian else GMRES(outlook.A, M)
-        )
+        outlook, system = self.outlook, self.system
+        if outlook.definite:
+            A, M = self._begin(equilibrate=system.M is None)
+            if M is None or is_hermitian(M, outlook.rng):
+                self.method: Method = (cg := ConjugateGradients(A, M))
+                try:
+                    return system.iterate(cg, self._watch)
+                except NotPositiveDefiniteError:
+                    if cg.indefinite:
+                        outlook.definite = False
+                    elif fault := adjoint_fault(A, outlook.rng):
+                        raise ValueError(fault) from None
+        A, M = self._begin(equilibrate=not self._exact)
+        symmetric = A.hermitian and not outlook.definite and (M is None or M.psd)
+        self.method = MINRES(A, M) if symmetric else GMRES(A, M)
         return system.iterate(self.method, self._watch)
+
+    def _begin(self, equilibrate: bool) -> tuple[LinearOperator, LinearOperator | None]:
+        """A and M as a method is to see them: scaled."""
+        outlook, system = self.outlook, self.system
+        if equilibrate:
+            outlook.equilibrate()
+        system.rescale(scaling := outlook.scaling)
+        self.since, self.due = system.iterations, system.iterations + _SETTLED
+        if scaling is None:
+            return outlook.A, system.M
+        return scaling.of(outlook.A), system.M and scaling.inverse().undone(system.M)
 
     def _watch(self) -> bool:
         """After each iteration: whether to end the phase."""
@@ -234,7 +250,7 @@ class _Course:
             return steps > _HOPE and outlook.remaining > self.system.maxiter * len(self.system.goal)
         if isinstance(self.method, ConjugateGradients):
             outlook.condition = max(outlook.condition, self.method.condition() or 1)
-            if self.system.M is outlook.yardstick:
+            if self.system.M is None:
                 outlook.least, outlook.largest = self.method.spectrum()
         rate = "had made no headway"
         if outlook.remaining < math.inf:
@@ -259,7 +275,12 @@ class _Course:
 
     def _name(self) -> str:
         if self.offer is None or self.offer.M is None:
-            return f"plain {self.method.name}"
+            scaled = self.system.scaling is not None
+            return (
+                f"{self.method.name} with a diagonal scaling"
+                if scaled
+                else f"plain {self.method.name}"
+            )
         if self.offer.exact:
             return f"{self.offer.words}, refined by {self.method.name}"
         return f"{self.method.name} with {self.offer.words}"
@@ -267,10 +288,15 @@ class _Course:
     def _words(self) -> str:
         outlook, sentences = self.outlook, [self._name() + self.reason]
         if self.offer is None and self.system.converged and not outlook.singular:
-            sentences[0] += ", because no preconditioner would pay"
+            sentences[0] += (
+                ", because no preconditioner would pay"
+                if self.system.scaling is None
+                else ", because the rows or columns of A differ in size"
+            )
             if outlook.invested:
                 sentences[0] += f" ({outlook.invested} products went into looking for one)"
-        if outlook.singular:
+        sentences += self.system.remarks()
+        if outlook.singular and not self.system.at_floor.any():
             sentences.append("A is singular to working precision")
         elif not outlook.A.hermitian:
             sentences.append("A is not Hermitian")

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from oplowrank.core.errors import SingularError, ToleranceError
 from oplowrank.core.memory import fits
 from oplowrank.preconditioners import amg, direct
 from oplowrank.preconditioners._scaling import could_be_definite
+from oplowrank.preconditioners._sparse_lu import estimated_cost
 from oplowrank.solvers.outlook import Offer, Outlook, Remedy
 
 _QUICK, _FEW = 4e8, 2e5  # operations and nonzeros, up to which a matrix is factored at once
@@ -30,6 +30,8 @@ def inverted(outlook: Outlook, invert: Callable[[], Any], words: str) -> Remedy:
     if M is None or getattr(M, "_singular", False):
         outlook.singular = True
     if M is not None:
+        if hasattr(M, "_scaling"):
+            outlook.adopt(M._scaling)
         yield Offer(M, words.format(M=M), exact=True)
         if outlook.singular:
             yield Offer(before, "the earlier preconditioner")
@@ -53,7 +55,7 @@ def factorization(outlook: Outlook, M: Any) -> Remedy:
         outlook.definite = could_be_definite(M) if sparse else all(M.diagonal().real > 0)
     while sparse and M.nnz > _FEW and not outlook.affords(_ORDERING, share=1):
         yield None  # the price takes time to find, too
-    flops, entries = _price_sparse_lu(M) if sparse else (n**3 / 3, n * n)
+    flops, entries = estimated_cost(M) if sparse else (n**3 / 3, n * n)
     cost = (flops + 300 * entries) / (4 * M.nnz + 20 * n + 1e5) if sparse else n / 30
     at_once = flops <= _QUICK and outlook.system.M is None
     while not (at_once or outlook.failed or outlook.affords(cost, share=4)):
@@ -64,29 +66,21 @@ def factorization(outlook: Outlook, M: Any) -> Remedy:
         outlook.notes.append("A factorization would not fit in memory")
 
 
-def _price_sparse_lu(M: Any) -> tuple[float, float]:
-    """Its operations and its entries, from the fronts of a band ordering.
-
-    A front is a separator, so nested dissection would need a few dense blocks of the widest one.
-    """
-    n, pattern = M.shape[0], sp.csr_array(M != 0)
-    graph = sp.csr_array(pattern + pattern.T + sp.eye_array(n, dtype=bool))
-    place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
-    fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0)
-    flops = min(fronts @ fronts, 15 * fronts.max() ** 3)
-    entries = min(fronts.sum(), 10 * fronts.max() ** 2 + 40 * n)
-    return flops, entries
-
-
 def multigrid(outlook: Outlook, M: Any) -> Remedy:
     while not outlook.affords(_MULTIGRID, share=8):
         yield None
-    diagonal = np.abs(M.diagonal())
-    dominant = np.all(abs(M).sum(axis=1) < 2.001 * diagonal)  # so that the smoother converges
-    if dominant or outlook.definite:
+    # A Hermitian matrix that is dominant has the constants near its null space, and scaled has not.
+    A = outlook.A if outlook.A.hermitian and is_dominant(M) else outlook.scaled()
+    if outlook.definite or is_dominant(A.stored()):
         try:
-            cycle = amg(outlook.A)
+            cycle: Any = amg(A)
         except SingularError:
             return
+        if A is not outlook.A and outlook.scaling is not None:
+            cycle = outlook.scaling.undone(cycle)
         yield Offer(cycle, "algebraic multigrid")
+
+
+def is_dominant(M: Any) -> bool:
+    """Whether the diagonal is, so that the smoother converges."""
+    return bool(np.all(abs(M).sum(axis=1) < 2.001 * np.abs(M.diagonal())))

@@ -12,20 +12,28 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.adapters import aslinearoperator, counted
+from oplowrank.core.adapters import as_preconditioner, counted
 from oplowrank.core.base import require_square
 from oplowrank.core.dense import Array, binary_scale, double, eps
 from oplowrank.core.errors import ConvergenceError
+from oplowrank.core.precision import hidden_rounding
 from oplowrank.core.progress import follows, show_status
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
 from oplowrank.solvers.columns import as_columns, column_norms, rescaled
 from oplowrank.solvers.solution import Solution
 
 PATIENCE = 3  # rounds in a row that may fail to improve the true residual
+_IMPROVED = 0.9  # the factor by which a round must lower it
 SHIFT = "add a noise term to the diagonal with A.shift(mu)"
 
 # Takes each residual's estimated norm over its first, and answers whether to go on.
 Report: TypeAlias = Callable[[ArrayLike], bool]
+
+
+def shortfall(allowed: Array, actual: Array) -> Array:
+    """The factors by which residuals have yet to fall."""
+    with np.errstate(all="ignore"):
+        return np.where(actual > 0, allowed / actual, np.inf)
 
 
 class Method:
@@ -75,9 +83,7 @@ class System:
         X0 = None if x0 is None else as_columns(as_finite(x0, "x0"), n, "x0")
         if X0 is not None and X0.shape[1] not in (1, B.shape[1]):
             raise ValueError(f"x0 has {X0.shape[1]} columns, but b has {B.shape[1]}")
-        self.M = None if M is None else aslinearoperator(M)
-        if self.M is not None and self.M.shape != self.A.shape:
-            raise ValueError(f"M has shape {self.M.shape}, but A has shape {self.A.shape}")
+        self.M = None if M is None else as_preconditioner(M, self.A.shape, self.A.dtype)
         rtol, atol = as_rtol(rtol, self.A.dtype), as_tolerance(atol, "atol")
         self.maxiter = 10 * n if maxiter is None else as_count(maxiter, "maxiter")
 
@@ -98,11 +104,11 @@ class System:
         self._history = [self.residual[None].copy()]  # some rows for each finished round
         self._reports: list[Any] = []  # of the round under way
         self._round = np.arange(0), np.ones(0)  # its columns, and their scales
+        self.only_rounding = False  # whether the last round's own estimates met its targets
+        self.needed = shortfall(self.goal, self.residual)  # 1 or more for a finished column
         if X0 is not None:
             self._start_from(np.broadcast_to(X0, B.shape))
-        self.best = self.residual.copy()
-        self.failures = np.zeros(len(size), int)
-        self.only_rounding = False  # whether the last round's own estimates met its targets
+        self.best, self.failures = self._progress(), np.zeros(len(size), int)
 
     def _start_from(self, X0: Array) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -119,7 +125,20 @@ class System:
         taken = columns[good]
         self.X[:, taken], self.R[:, taken] = X[:, good], R[:, good]
         self.residual[taken] = residual[good]
+        self._judge(taken)
+
+    def _judge(self, columns: Array) -> None:
+        """Take note of the new residuals of these columns."""
         self._history[-1][-1] = self.residual
+        self.needed[columns] = shortfall(self.goal[columns], self.residual[columns])
+
+    def _progress(self) -> Array:
+        """Measures of each column, a row each, of which a round must lower one."""
+        return self.residual[None].copy()
+
+    def _pose(self, columns: Array) -> tuple[Array, Array]:
+        """The right-hand sides of a round, and the factors by which it is to reduce them."""
+        return self.R.take(columns, axis=1), self.needed[columns]
 
     def _estimates(self) -> Array:
         """The rows of the history that the round under way has reported."""
@@ -134,7 +153,7 @@ class System:
 
     @property
     def converged(self) -> bool:
-        return bool(np.all(self.residual <= self.goal))
+        return bool(np.all(self.needed >= 1))
 
     def iterate(self, method: Method, watch: Callable[[], bool] | None = None) -> None:
         """Run rounds until each column is done or stalled, or until `watch` answers True."""
@@ -150,32 +169,28 @@ class System:
             return not stopped and self.iterations < self.maxiter
 
         while not stopped and self.iterations < self.maxiter:
-            columns = np.flatnonzero((self.residual > self.goal) & (self.failures < PATIENCE))
+            columns = np.flatnonzero((self.needed < 1) & (self.failures < PATIENCE))
             if not columns.size:
                 break
-            R = self.R.take(columns, axis=1)
+            R, targets = self._pose(columns)
             self._round = columns, binary_scale(R, axis=0)
             R = (R / self._round[1]).astype(self.X.dtype, copy=False)
-            targets = np.maximum(self.goal[columns] / self.residual[columns], eps(R.dtype))
+            targets = np.maximum(targets, eps(R.dtype))
             try:
                 D = method.run(R, targets, report, self.maxiter - self.iterations)
                 self.only_rounding = all(np.all(last <= targets) for last in self._reports[-1:])
             finally:  # so that `solve` can go on by another method
-                self._history += [self._estimates()] if self._reports else []
-                self._reports = []
+                self._end_round()
             self._accept(columns, self._corrected(D), np.inf)
 
-            improved = self.residual[columns] < 0.9 * self.best[columns]
-            self.best = np.minimum(self.best, self.residual)
+            progress = self._progress()
+            improved = np.any((progress < _IMPROVED * self.best)[:, columns], axis=0)
+            self.best = np.minimum(self.best, progress)
             self.failures[columns] = self.failures[columns] * ~improved + method.setbacks(improved)
 
-    def start_afresh(self, *, forgive: bool = True) -> None:
-        """Drop the columns of X that do worse than zero and, to `forgive`, their failures."""
-        worse = self.residual > 1
-        self.X[:, worse], self.R[:, worse], self.residual[worse] = 0, self.B[:, worse], 1
-        self._history[-1][-1] = self.residual
-        if forgive:
-            self.best, self.failures = self.residual.copy(), 0 * self.failures
+    def _end_round(self) -> None:
+        self._history += [self._estimates()] if self._reports else []
+        self._reports = []
 
     def _corrected(self, D: Array) -> Array:
         columns, scales = self._round
@@ -188,11 +203,14 @@ class System:
         X[:, self._round[0]] = self._corrected(D)
         return np.multiply(X, self.scale).reshape(self.shape)
 
-    def solution(self, method: Method, *, strict: bool, words: str | None = None) -> Solution:
+    def solution(
+        self, method: Method, *, strict: bool, words: str | None = None, **fields: Any
+    ) -> Solution:
         """The result. If it has not converged, and `strict`, it is raised instead."""
         x = rescaled(self.X, self.scale).reshape(self.shape)
         fault = None if self.converged or not strict else self._explain(method)  # it may multiply
         history = self.history().reshape(self.iterations + 1, *self.shape[1:])
+        fields = {"preconditioner": self.M, "condition": method.condition()} | fields
         solution = Solution(
             x=x,
             converged=self.converged,
@@ -201,25 +219,29 @@ class System:
             history=history,
             products=self.A.products,
             method=words or method.name,
-            preconditioner=self.M,
-            condition=method.condition(),
+            **fields,
         )
         if fault:
             raise ConvergenceError(fault, solution)
         return solution
 
     def _explain(self, method: Method) -> str:
-        worst = int(np.argmax(np.where(self.residual > self.goal, self.residual, -1)))
+        worst = int(np.argmin(self.needed))
         where = f" in column {worst}" if len(self.shape) == 2 else ""
-        if self.failures[worst] >= PATIENCE:
-            cause = (
-                f"It has stalled on the rounding or noise of the {self.A.dtype} products: loosen "
-                f"rtol, make the products more accurate or, if A is nearly singular, {SHIFT}"
-            )
-        else:
-            cause = f"Raise maxiter, pass a preconditioner M or, if A is nearly singular, {SHIFT}"
         return (
             f"{method.name} did not converge: the true relative residual is "
             f"{self.residual[worst]:.1e}{where} after {self.iterations} iterations, and the goal "
-            f"was {self.goal[worst]:.1e}. {method.fault() or cause}"
+            f"was {self.goal[worst]:.1e}. {self._cause(method, worst)}"
         )
+
+    def _cause(self, method: Method, column: int) -> str:
+        if hidden := hidden_rounding(self.A):
+            return f"It may have stalled because {hidden}"
+        if fault := method.fault():
+            return fault
+        if self.failures[column] >= PATIENCE:
+            return (
+                f"It has stalled on the rounding or noise of the {self.A.dtype} products: loosen "
+                f"rtol, make the products more accurate or, if A is nearly singular, {SHIFT}"
+            )
+        return f"Raise maxiter, pass a preconditioner M or, if A is nearly singular, {SHIFT}"

@@ -147,7 +147,7 @@ def test_symmetry_that_is_known_is_not_checked_again(small_panels):
 def test_what_needs_the_whole_matrix_still_gets_it(keep, rng):
     M, b = rng.integers(0, 3, (20, 20)) + 30 * np.eye(20, dtype=int), rng.random(20)
     np.testing.assert_array_equal(in_memory(keep(M)).stored(), M)
-    for invert in [ops.SparseInverse]:
+    for invert in [ops.SparseInverse, olr.preconditioners.direct]:
         np.testing.assert_allclose(M @ (invert(keep(M)) @ b), b)
     for solver in (olr.solve, olr.lstsq):
         np.testing.assert_allclose(M @ solver(keep(M), b, rng=0).x, b, atol=1e-7)
