@@ -3,6 +3,7 @@ import pytest
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 
 import operators as ops
 import oplowrank as olr
@@ -172,6 +173,14 @@ def test_what_cannot_be_delivered_raises(rng):
         ({"sketch": np.ones((39, 5))}, "needs 40 rows"),
         ({"sketch": [[1, 2]] * 40}, "at least 3 columns"),
         ({"rcond": -1}, "rcond"),
+        ({"damp": -1}, "damp"),
+        ({"damp": 1, "rank": 2}, "rank selects, takes no damp"),
+        ({"x0": np.ones(4)}, "x0 must have shape"),
+        ({"x0": np.ones((3, 2))}, "x0 has 2 columns"),
+        ({"x0": np.full(3, np.nan)}, "x0 contains NaN"),
+        ({"x0": np.ones(3), "method": "lu"}, "takes no x0"),
+        ({"maxiter": -1}, "maxiter"),
+        ({"maxiter": 5, "method": "sketch_and_solve"}, "takes no maxiter"),
         ({"A": np.ones((40, 50)), "method": "sketch_and_solve"}, "tall"),
     ],
 )
@@ -186,3 +195,57 @@ def test_a_surveying_problem(size, data):
     b = scipy.io.mmread(data("well1033_b.mtx"))
     x = la.lstsq(A.toarray(), b)[0]
     assert la.norm(olr.lstsq(A, b, sketch_size=size, rng=0).x - x) <= 1e-12 * la.norm(x)
+
+
+@pytest.mark.parametrize(
+    ("form", "method"),
+    [(np.asarray, "auto"), (sp.csr_array, "auto"), (bare, "auto"), (bare, "lsqr")],
+)
+@pytest.mark.parametrize("shape", [(300, 20), (20, 100)])
+@pytest.mark.parametrize("damp", [0, 0.05, 30])
+def test_damp_pulls_towards_x0(damp, shape, method, form, dtype, rng):
+    A = problem(rng, *shape, rank=15, dtype=dtype)[0]
+    B, x0 = random(rng, (shape[0], 2), dtype), random(rng, shape[1], dtype)
+    U, s, Vh = la.svd(A.astype(complex))
+    filtered = (U[:, :15] * (s / (s**2 + damp**2 + 1e-300))[:15]).conj().T
+    X = x0[:, None] + Vh[:15].conj().T @ filtered @ (B - (A @ x0)[:, None])
+    solution = olr.lstsq(form(A), B, damp=damp, x0=x0, method=method, rng=0)
+    assert solution.x.dtype == dtype
+    assert la.norm(solution.x - X) <= 2000 * np.finfo(dtype).eps * la.norm(X)
+    residual = la.norm(B - A @ solution.x, axis=0) / la.norm(B, axis=0)
+    np.testing.assert_allclose(solution.residual, residual, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "sketch_and_solve", "lsqr"])
+def test_damp_and_x0_mean_what_they_do_in_scipy(method, rng):
+    A, b, x0 = random(rng, (30, 20)), random(rng, 30), random(rng, 20)
+    theirs = spla.lsqr(A, b, damp=2, x0=x0, atol=1e-14, btol=1e-14, iter_lim=100)[0]
+    np.testing.assert_allclose(olr.lstsq(A, b, damp=2, x0=x0, method=method, rng=0).x, theirs)
+
+
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+def test_a_poor_x0_costs_no_accuracy_and_a_zero_b_keeps_its_null_part(method, rng):
+    A, x, r = problem(rng, 300, 10)
+    found = olr.lstsq(A, A @ x + r, x0=np.full(10, 1e10), method=method, rng=0).x
+    assert la.norm(found - x) < 1e-12
+    assert olr.lstsq([[1, 1]], [0], x0=[3, 1], method=method, rng=0).x == pytest.approx([1, -1])
+
+
+def test_rtol_and_a_good_x0_save_products(rng):
+    A = bare(sp.vstack([0.1 * sp.eye_array(2500), ops.laplacian(2500)]).tocsr())
+    tight = olr.lstsq(A, b := random(rng, 5000), rng=0)
+    loose, warm = olr.lstsq(A, b, rtol=1e-3, rng=0), olr.lstsq(A, b, x0=tight.x, rng=0)
+    assert max(loose.products, 2 * warm.products) < tight.products / 3
+    assert 1e-8 < loose.backward_error <= 1e-3
+    np.testing.assert_allclose(warm.x, tight.x, atol=1e-10)
+
+
+@pytest.mark.parametrize("maxiter", [0, 3])
+@pytest.mark.parametrize("method", ["auto", "sketch_and_precondition", "lsqr"])
+def test_maxiter_bounds_the_iterations(method, maxiter, rng):
+    A = sp.random_array((4000, 300), density=0.05, rng=rng)
+    options = {"b": random(rng, 4000), "method": method, "maxiter": maxiter, "rng": 0}
+    with pytest.raises(olr.ConvergenceError, match="maxiter"):
+        olr.lstsq(A, **options)
+    solution = olr.lstsq(A, strict=False, **options)
+    assert (solution.iterations, solution.converged) == (maxiter, False)

@@ -1,4 +1,4 @@
-"""`lstsq`: least squares by sketching."""
+"""`lstsq`: its arguments and its result."""
 
 from __future__ import annotations
 
@@ -6,27 +6,30 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
-import scipy.sparse.linalg as spla
 from numpy.typing import ArrayLike
 
 from oplowrank.core.adapters import counted
 from oplowrank.core.audit import check_adjoint
-from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.dense import Array, Seed, binary_scale, double, eps, gaussian
-from oplowrank.core.errors import ConvergenceError
-from oplowrank.core.memory import fits
-from oplowrank.core.norms import norm, norm_from_below
+from oplowrank.core.base import require_adjoint
+from oplowrank.core.dense import Array, Seed, binary_scale
+from oplowrank.core.errors import ConvergenceError, warn_of_accuracy
 from oplowrank.core.progress import shows_progress
-from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
-from oplowrank.lowrank.factorizations import lu
+from oplowrank.core.validation import as_count, as_finite, as_tolerance
 from oplowrank.solvers.columns import as_columns, column_norms, rescaled
-from oplowrank.solvers.lstsq.embedding import default_size, embed, needed_bytes
-from oplowrank.solvers.lstsq.refinement import Fit, Refinement
+from oplowrank.solvers.lstsq.methods import by_default, by_lsqr, by_lu, by_sketch
+from oplowrank.solvers.lstsq.problem import Fit, Problem
 from oplowrank.solvers.solution import Solution
 
 _METHODS = ("auto", "sketch_and_precondition", "sketch_and_solve", "lu", "lsqr")
-_MANY = 2000  # columns, beyond which factoring a sketch is slow enough to try LSQR first
+_NOT_TAKEN = {
+    "lu": ("sketch_size", "damp", "x0", "maxiter"),
+    "lsqr": ("sketch_size",),
+    "sketch_and_solve": ("maxiter",),
+}
+_NOT_SHORTEST = (
+    "x minimizes ‖A x - b‖, but other minimizers may be shorter: the columns of A differ so much "
+    "in size that the shortest was out of reach. Bring them to like units, or set damp"
+)
 
 
 @shows_progress
@@ -35,11 +38,14 @@ def lstsq(
     b: ArrayLike,
     *,
     method: str = "auto",
+    damp: float = 0.0,
+    x0: ArrayLike | None = None,
     rank: int | None = None,
     sketch: Any = None,
     sketch_size: int | None = None,
     rcond: float | None = None,
     rtol: float | None = None,
+    maxiter: int | None = None,
     strict: bool = True,
     rng: Seed = None,
     progress: bool = False,
@@ -58,10 +64,15 @@ def lstsq(
         residual is a few percent above the least, and x itself may be far off.
         "lu" solves with a randomized LU factorization of low rank, and x has at most `rank`
         nonzeros in each column (Shabat et al., Algorithm 4.3).
-        "lsqr" is SciPy's, without any preconditioner.
-        "auto" is "lu" if `rank` is given, and "sketch_and_precondition" if not. But where both
-        dimensions exceed 2,000 and A is no array, it first gives LSQR as many products as the
-        sketch would take.
+        "lsqr" is SciPy's, with the columns scaled and no other preconditioner.
+        "auto" is "lu" if `rank` is given, and "sketch_and_precondition" if not. But a sparse A
+        whose dimensions both exceed 200 goes to LSQR, with a sparse factorization if that is slow.
+        A function whose dimensions exceed 2,000 first gives LSQR the products of a sketch.
+    damp : float
+        Minimize ``‖A x - b‖² + damp² ‖x - x0‖²``, as SciPy's `lsqr` does. Not for "lu".
+    x0 : array_like, shape (n,) or (n, k), optional
+        Where the iteration starts, and what `damp` pulls x towards. Of several minimizers, x is
+        the nearest to it. The default is zero. Not for "lu".
     rank : int, optional
         For "lu", which otherwise finds it, to within `rcond` or the default of `olr.lu`.
     sketch : str, class or sketch, optional
@@ -71,9 +82,13 @@ def lstsq(
         Its columns. The default is 4 to 20 times the lesser dimension of A. An A that is not much
         larger than its sketch is factored whole.
     rcond : float, optional
-        Singular values below this share of the largest count as zero. The default is at rounding.
+        Singular values of A below this share of the largest count as zero. By default the rank is
+        judged at rounding, and whatever the units of the rows and columns.
     rtol : float, optional
-        The backward error that counts as converged. Raise it for an operator with noisy products.
+        The backward error that counts as converged, and at which LSQR stops. Raise it for an
+        operator with noisy products.
+    maxiter : int, optional
+        The most iterations. Not for "lu" and "sketch_and_solve", which take none.
     strict : bool
         False returns an unconverged solution where True raises.
     rng : int or numpy.random.Generator, optional
@@ -101,39 +116,71 @@ def lstsq(
     require_adjoint(op)
     (m, n), rhs = op.shape, as_finite(b, "b")
     B = as_columns(rhs, m, "b").astype(np.promote_types(op.dtype, rhs.dtype), copy=False)
-    method = _as_method(method, rank, sketch_size, op.shape)
+    X0 = _as_start(x0, n, B)
+    B, damp = B.astype(X0.dtype, copy=False), as_tolerance(damp, "damp")
+    method = _as_method(method, rank, op.shape)
+    given = {"sketch_size": sketch_size, "damp": damp or None, "x0": x0, "maxiter": maxiter}
+    for name in _NOT_TAKEN.get(method, ()):
+        if given[name] is not None:
+            chosen = ", which rank selects," if rank is not None else ""
+            raise ValueError(f"the method {method!r}{chosen} takes no {name}")
     size = None if sketch_size is None else as_count(sketch_size, "sketch_size", 1)
     rcond = None if rcond is None else as_tolerance(rcond, "rcond")
-    goal = 32 * eps(op.dtype) * math.sqrt(min(m, n)) if rtol is None else as_tolerance(rtol, "rtol")
+    rtol = None if rtol is None else as_tolerance(rtol, "rtol")
+    limit = math.inf if maxiter is None else as_count(maxiter, "maxiter")
 
     scale = binary_scale(B, axis=0)
-    job = _Problem(op, B / scale, goal, generator)
-    if not B.any() or not n:
-        fit = Fit(np.zeros((n, B.shape[1]), B.dtype), job.sizes[None], 0 * job.sizes)
+    problem = Problem(op, B / scale, X0 / scale, rtol, limit, generator, damp)
+    sizes = column_norms(problem.B)
+    if not (B.any() or X0.any()) or not m or not n:
+        fit = Fit(problem.X0, sizes[None], 0 * sizes, "No iteration")
     elif method == "lu":
-        fit = job.by_lu(rank, sketch, rcond)
+        fit = by_lu(problem, rank, sketch, rcond)
     else:
-        fit = job.by_products(method, sketch, size, rcond)
+        if op.stored() is None:  # with a wrong adjoint, the iteration converges to a wrong answer
+            check_adjoint(op, rng=generator)
+        if method == "lsqr":
+            fit = by_lsqr(problem)
+        elif method == "auto" and all(option is None for option in (sketch, size, rcond)):
+            fit = by_default(problem)
+        else:
+            fit = by_sketch(problem, method != "sketch_and_solve", sketch, size, rcond)
 
-    history = fit.history / np.where(job.sizes > 0, job.sizes, 1)
+    X = fit.X[:n].astype(B.dtype, copy=False)
+    if damp or X.dtype != fit.X.dtype:  # the method measured another residual
+        fit.history[-1] = column_norms(problem.residual(X))
+    history = fit.history / np.where(sizes > 0, sizes, 1)
     history = history.reshape(len(history), *rhs.shape[1:])
     solution = Solution(
-        x=rescaled(fit.X, scale).reshape(n, *rhs.shape[1:]),
-        converged=job.fault is None,
-        iterations=len(history) - 1,
+        x=rescaled(X, scale).reshape(n, *rhs.shape[1:]),
+        converged=fit.fault is None,
+        iterations=fit.iterations,
         residual=history[-1].copy(),
         history=history,
         products=op.products,
-        method=job.words,
-        rank=job.rank,
+        method=fit.method,
+        rank=None if damp else fit.rank,
         backward_error=fit.backward_error.reshape(rhs.shape[1:])[()],
     )
-    if strict and job.fault:
-        raise ConvergenceError(job.fault, solution)
+    if strict and fit.fault:
+        raise ConvergenceError(fit.fault, solution)
+    if not fit.shortest and not fit.fault:
+        warn_of_accuracy(_NOT_SHORTEST)
     return solution
 
 
-def _as_method(method: Any, rank: Any, size: Any, shape: tuple[int, int]) -> str:
+def _as_start(x0: ArrayLike | None, n: int, B: Array) -> Array:
+    """A column for each column of B, in its precision."""
+    if x0 is None:
+        return np.zeros((n, B.shape[1]), B.dtype)
+    X0 = as_columns(as_finite(x0, "x0"), n, "x0")
+    if X0.shape[1] not in (1, B.shape[1]):
+        raise ValueError(f"x0 has {X0.shape[1]} columns, but b has {B.shape[1]}")
+    dtype = np.promote_types(B.dtype, np.complex64) if X0.dtype.kind == "c" else B.dtype
+    return np.broadcast_to(X0, (n, B.shape[1])).astype(dtype, order="C")
+
+
+def _as_method(method: Any, rank: Any, shape: tuple[int, int]) -> str:
     name = method.replace("-", "_") if isinstance(method, str) else method
     if name not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}")
@@ -143,91 +190,6 @@ def _as_method(method: Any, rank: Any, size: Any, shape: tuple[int, int]) -> str
         if as_count(rank, "rank") > min(shape):
             raise ValueError(f"rank {rank} exceeds the size of the operator, {shape}")
         name = "lu"
-    if size is not None and name in ("lu", "lsqr"):
-        raise ValueError(f"the method {name!r} takes no sketch_size")
     if name == "sketch_and_solve" and shape[0] < shape[1]:
         raise ValueError(f"sketch_and_solve needs a tall operator, not one of shape {shape}")
     return str(name)
-
-
-class _Problem:
-    """One call of `lstsq`, with each column of B scaled to order one."""
-
-    def __init__(self, A: LinearOperator, B: Array, goal: float, rng: np.random.Generator) -> None:
-        self.A, self.B, self.goal, self.rng = A, B, goal, rng
-        self.sizes = column_norms(B)
-        self.words = "No iteration"
-        self.rank: int | None = None
-        self.fault: str | None = None
-
-    def _residual(self, X: Array) -> Array:
-        return np.asarray(self.B - self.A._apply(X.astype(double(X.dtype))))
-
-    def _judge(self, fit: Fit, remedy: str) -> Fit:
-        worst = fit.backward_error.max()
-        self.fault = None
-        if not worst <= self.goal:
-            self.fault = (
-                f"lstsq did not converge: the backward error is {worst:.1e} after "
-                f"{len(fit.history) - 1} iterations, and the goal was {self.goal:.1e}. {remedy}"
-            )
-        return fit
-
-    def by_products(self, method: str, sketch: Any, size: int | None, rcond: float | None) -> Fit:
-        A, stored = self.A, self.A.stored()
-        if stored is None:  # with a wrong adjoint, the iteration converges to a wrong answer
-            check_adjoint(A, rng=self.rng)
-        n, m = sorted(A.shape)
-        free = method == "auto" and all(option is None for option in (sketch, size, rcond))
-        if method == "lsqr" or (free and n > _MANY and not isinstance(stored, np.ndarray)):
-            only = method == "lsqr" or not fits(needed_bytes(default_size(m, n), n, self.B.dtype))
-            fit = self._by_lsqr(10 * n + 100 if only else n // (2 * self.B.shape[1]))
-            if only or self.fault is None:
-                return fit
-
-        T, B = (A, self.B) if A.shape[0] == m else (A.H, np.empty((m, 0), self.B.dtype))
-        sketch = "sparse_sign" if sketch is None else sketch
-        embedding, words = embed(T, B, sketch, size, rcond, self.rng)
-        self.rank, refinement = embedding.rank, Refinement(A, self.B, embedding)
-        if method == "sketch_and_solve":
-            self.words = f"Sketch-and-solve, with {words}"
-            distorted = column_norms(refinement.C) > 2 * refinement.residual  # so ‖A P‖ > 2
-            if np.any(distorted & (refinement.error > self.goal)):
-                self.fault = (
-                    "the sketch distorts A too much for a residual near the least: raise "
-                    "sketch_size, or use the default sketch or method"
-                )
-            return refinement.fit()
-        self.words = f"Sketch-and-precondition with refinement, from {words}"
-        refinement.run()
-        return self._judge(refinement.fit(), "If the products are noisy, raise rtol and rcond")
-
-    def _by_lsqr(self, limit: int) -> Fit:
-        A, B, unit = self.A, self.B, eps(self.A.dtype)
-        size = norm_from_below(A, gaussian(self.rng, A.shape[1], 1, A.dtype), 6) or 1.0
-        scaled = A / size  # SciPy squares the norm
-        found = [spla.lsqr(scaled, b, atol=unit, btol=unit, conlim=0, iter_lim=limit) for b in B.T]
-        X = (np.column_stack([x for x, *_ in found]) / size).astype(B.dtype)
-        R, length = self._residual(X), size * column_norms(X) + unit
-        residual, gradient = column_norms(R), column_norms(A._apply(R, adjoint=True) / size)
-        # LSQR's own estimates are not blurred by the rounding of R, but the truth must agree.
-        own = np.array([(run[3], run[7]) for run in found])  # of those two
-        claimed = np.minimum(own[:, 1] / np.maximum(own[:, 0], 1e-300), own[:, 0] / length)
-        error = np.maximum(claimed, gradient / (residual + length))
-        history = np.tile(residual, (1 + max(steps for _, _, steps, *_ in found), 1))
-        history[:-1] = self.sizes  # SciPy tells nothing of the way
-        self.words = "LSQR"
-        return self._judge(Fit(X, history, error), "A is too ill-conditioned for LSQR: raise rtol")
-
-    def by_lu(self, rank: int | None, sketch: Any, rcond: float | None) -> Fit:
-        options: dict[str, Any] = {} if sketch is None else {"sketch": sketch}
-        if rank is None or rcond is not None:
-            options["rtol"] = as_rtol(rcond, self.A.dtype)
-        F = lu(self.A, rank, rng=self.rng, **options)
-        k, X = F.rank, np.zeros((self.A.shape[1], self.B.shape[1]), self.B.dtype)
-        if k:  # the columns of L beyond the true rank are rounding
-            Y = la.lstsq(F.L, self.B[F.row_perm], cond=32 * eps(F.dtype))[0]
-            X[F.col_perm[:k]] = la.solve_triangular(F.U[:, :k], Y)
-        self.rank, self.words = k, f"Randomized LU of rank {k}"
-        error = (F.error or 0.0) / max(norm(F, rng=self.rng), F.error or 1e-300)
-        return Fit(X, column_norms(self._residual(X))[None], np.full(len(self.sizes), error))

@@ -8,12 +8,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double, eps, frobenius, gaussian, require_finite
+from oplowrank.core.dense import Array, ct, double, frobenius, gaussian, require_finite
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.memory import require_memory
 from oplowrank.core.parallel import CHUNK, spread
 from oplowrank.sketches._supply import Supply, deviation
 from oplowrank.solvers.columns import column_norms
+from oplowrank.solvers.lstsq.graded import default_rcond, right_inverse
+from oplowrank.solvers.lstsq.scaling import UNEVEN, positive, stiffness
 
 _PANEL = 2**23  # entries of T that are held at once
 _DISTORTION = 10  # the most by which a sketch may shrink a typical vector
@@ -32,8 +34,9 @@ def needed_bytes(size: int, n: int, dtype: np.dtype[Any]) -> int:
 class Embedding:
     """SᴴT = U Σ Vᴴ D, without the singular values that are lost in rounding.
 
-    D equilibrates the columns, unless T lacks rank: it would change which solution is the least.
-    The columns of T P, for P = D⁻¹ V Σ⁻¹, are nearly orthonormal. `start` minimizes ‖Sᴴ(T X - B)‖.
+    D holds the lengths of the columns, or is constant if `rcond` is given. The columns of T P are
+    nearly orthonormal, and P y is the shortest x with that product, if `shortest` says so.
+    `start` minimizes ‖Sᴴ(T X - B)‖.
     S is None if the sketch is T itself.
     """
 
@@ -41,7 +44,7 @@ class Embedding:
         self, T: LinearOperator, B: Array, S: LinearOperator | None, rcond: float | None
     ) -> None:
         (m, n), self.T, self.S = T.shape, T, S
-        self.rcond = 4 * eps(T.dtype) + 30 * eps(double(T.dtype)) if rcond is None else rcond
+        self.rcond = default_rcond(T.dtype) if rcond is None else rcond
         size = m if S is None else S.shape[1]
         require_memory(needed_bytes(size, n, B.dtype), f"factoring a {size} x {n} sketch")
         Z = np.empty((size, n), double(T.dtype), order="F")
@@ -51,28 +54,36 @@ class Embedding:
         R, C = _triangularize(Z, B if S is None else S._apply(B, adjoint=True))
         R, C = R / length, C / length
 
-        self.D = column_norms(R)
-        U, sigma, Vh = la.svd(R / np.where(self.D > 0, self.D, 1))
-        if sigma[-1] <= self.rcond * sigma[0] or rcond is not None:
-            self.D = np.full(n, self.D.max() or 1.0)
-            U, sigma, Vh = la.svd(R / self.D)
+        self.D = positive(column_norms(R))
+        if rcond is not None:
+            self.D[:] = self.D.max()
+        U, sigma, Vh = la.svd(R / self.D)
         self.rank = k = int(np.count_nonzero(sigma > self.rcond * sigma[0]))
         self.sigma, self.V, self.null = sigma[:k], ct(Vh[:k]), ct(Vh[k:])
-        self.P: Array = self.V / self.sigma / self.D[:, None]
+        self.P, self.shortest = right_inverse(self.V, self.sigma, self.D, T.dtype)
         self.start = self.P @ (ct(U[:, :k]) @ C)
 
     def is_faithful(self, rng: np.random.Generator) -> bool:
         """Whether T is about as small as its sketch, in its range and in its null space."""
         if self.S is None:
             return True
-        allowed = [1, self.rcond * self.D[0] * self.sigma.max(initial=0)]
-        probes = [V @ gaussian(rng, V.shape[1], 2, V.dtype) for V in (self.P, self.null)]
+        allowed = [1, self.rcond * self.sigma.max(initial=0)]
+        bases = self.P, self.null / self.D[:, None]
+        probes = [V @ gaussian(rng, V.shape[1], 2, V.dtype) for V in bases]
         return all(
             frobenius(self.T._apply(X.astype(self.T.dtype)))
             <= _DISTORTION * size * math.sqrt(2 * V.shape[1])
-            for X, V, size in zip(probes, (self.P, self.null), allowed, strict=True)
+            for X, V, size in zip(probes, bases, allowed, strict=True)
             if V.size
         )
+
+    def stiffness(self, rng: np.random.Generator) -> float:
+        """The factor in accuracy that is lost because the sketch mixes light and heavy rows."""
+        if not self.rank or (not self.null.size and self.sigma[0] <= UNEVEN * self.sigma[-1]):
+            return 1.0
+        bases = [V for V in (self.V / self.sigma, self.null) if V.size]
+        weak = [V @ gaussian(rng, V.shape[1], 2, V.dtype) for V in bases]
+        return stiffness(self.T, self.D, weak, rng)
 
 
 def _sketch(T: LinearOperator, S: LinearOperator | None, out: Array) -> None:

@@ -7,7 +7,6 @@ makes the forward error as small as that of QR, and the second the backward erro
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,19 +17,14 @@ from oplowrank.core.progress import show_status
 from oplowrank.solvers.cg_iteration import ConjugateGradients
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.embedding import Embedding
+from oplowrank.solvers.lstsq.problem import Fit, Problem
+from oplowrank.solvers.lstsq.scaling import hides_entries
 from oplowrank.solvers.system import PATIENCE
 
 _STEPS = 200  # of CG in a round
+_DEEP_ROUNDS = 2  # each uncovers entries of D x that are up to 1 / eps times smaller
 _NOISE = 2  # over eps: a backward error that the rounding of the residual can feign
 _AIM = 0.02  # over eps: QR's errors are spread over all directions, and what CG leaves is not
-
-
-class Fit(NamedTuple):
-    """What a method made of the columns of B."""
-
-    X: Array
-    history: Array  # of the residuals' norms, whose last row is true
-    backward_error: Array
 
 
 class _Normal(LinearOperator):
@@ -63,13 +57,14 @@ def _gradient(A: LinearOperator, R: Array, dtype: DType) -> Array:
 class Refinement:
     """min ‖A X - B‖, for an embedding of A if that is tall, and of Aᴴ if it is wide."""
 
-    def __init__(self, A: LinearOperator, B: Array, embedding: Embedding) -> None:
+    def __init__(self, problem: Problem, embedding: Embedding) -> None:
+        A, B, self.remaining = problem.A, problem.B, problem.maxiter
         self.A, self.B, self.embedding = A, B, embedding
         self.tall, self.normal = A.shape[0] >= A.shape[1], _Normal(embedding, B.dtype)
         self.unit = eps(B.dtype)
-        self.X = np.zeros((A.shape[1], B.shape[1]), B.dtype)
+        self.X = problem.X0.copy()
         if self.tall:
-            self.X[:] = embedding.start
+            self.X += embedding.start
         self.C = np.zeros((embedding.rank, B.shape[1]), self.normal.dtype)
         self.parts = np.zeros(self.C.shape)  # of the backward error, along each singular vector
         self.residual, self.error = np.zeros((2, B.shape[1]))
@@ -95,12 +90,16 @@ class Refinement:
     def run(self) -> None:
         """Two rounds, and more only if the backward error is not then at rounding."""
         j = np.flatnonzero(self.error > 0)
-        if j.size:
+        if j.size and self.remaining:
             sure = self._round(j)
             j = j[(self.error[j] > self.unit / 2) | (~sure & (self.error[j] > 0))]
-        if j.size:
+        if j.size and self.remaining:
             self._round(j)
-            self._polish()
+        if self.tall and hides_entries(self.X, self.embedding.D):
+            for _ in range(_DEEP_ROUNDS):
+                if (j := np.flatnonzero(self.error > 0)).size and self.remaining:
+                    self._round(j, deep=True)
+        self._polish()
 
     def _polish(self) -> None:
         """Correcting mere rounding takes a step that is up to cond(A)² times as long, and the
@@ -108,7 +107,9 @@ class Refinement:
         """
         best, least, failures = self.X.copy(), self.error.copy(), np.zeros(len(self.error))
         noise = _NOISE * self.unit
-        while (j := np.flatnonzero((least > noise) & (failures < PATIENCE))).size:
+        while (
+            self.remaining and (j := np.flatnonzero((least > noise) & (failures < PATIENCE))).size
+        ):
             largest = self.parts[:, j].max(axis=0)
             self.C[:, j] *= self.parts[:, j] >= np.minimum(np.sqrt(noise * largest), largest)
             self._round(j)
@@ -120,15 +121,18 @@ class Refinement:
             self._measure(j)
             self.history[-1][-1] = self.residual
 
-    def _round(self, j: Array) -> Array:
+    def _round(self, j: Array, deep: bool = False) -> Array:
         """Correct the columns j. Returns whether one round was enough to aim at rounding."""
         sigma, wanted = self.embedding.sigma, _AIM * self.unit / self.error[j]
-        targets = np.clip(wanted, min(self.unit * sigma[0] / sigma[-1], 0.1), 0.1)
+        targets = np.clip(
+            0 * wanted if deep else wanted, min(self.unit * sigma[0] / sigma[-1], 0.1), 0.1
+        )
         reports: list[ArrayLike] = []
 
         def report(ratios: ArrayLike) -> bool:
             reports.append(ratios)
-            return len(reports) < _STEPS
+            self.remaining -= 1
+            return len(reports) < _STEPS and self.remaining > 0
 
         scale, before = binary_scale(self.C[:, j], axis=0), self.residual[j]
         method = ConjugateGradients(self.normal, inspect=False)
@@ -142,5 +146,7 @@ class Refinement:
         self.history.append(rows)
         return np.asarray(targets <= wanted)
 
-    def fit(self) -> Fit:
-        return Fit(self.X, np.concatenate(self.history), self.error)
+    def fit(self, method: str) -> Fit:
+        history, found = np.concatenate(self.history), self.embedding
+        shortest = found.shortest or not self.tall
+        return Fit(self.X, history, self.error, method, found.rank, shortest=shortest)
