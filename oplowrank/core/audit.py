@@ -9,9 +9,13 @@ import numpy as np
 
 from oplowrank.core.adapters import aslinearoperator
 from oplowrank.core.base import LinearOperator, require_adjoint
+from oplowrank.core.callback import Callback
+from oplowrank.core.composite import Composite
 from oplowrank.core.dense import Array, Seed, binary_scale, ct, double, eps, frobenius, gaussian
 from oplowrank.core.errors import ToleranceError
+from oplowrank.core.matrix import Matrix
 from oplowrank.core.parallel import one_thread
+from oplowrank.core.views import Alias
 
 # What `.error` adds, over a mismatch of the adjoint: the estimate is rough, and an inner solver can
 # give both sides a bias that exceeds their difference.
@@ -91,30 +95,56 @@ def audit(
     return Audit(scale * size, scale * noise, scale * mismatch, mismatch > 30 * explained())
 
 
-def describe_mismatch(A: LinearOperator, found: Audit, allowed: float) -> str | None:
-    """What is wrong with the adjoint, or None if it is right within `allowed`."""
+def describe_mismatch(
+    A: LinearOperator, found: Audit, allowed: float, advice: str | None = None
+) -> str | None:
+    """What is wrong with the adjoint, or None if it is right within `allowed`.
+
+    A caller that has itself flagged A as Hermitian gives its own `advice`, and no flag is blamed.
+    """
     if not found.certain or found.mismatch <= allowed:
         return None
     by = f"by {found.mismatch / found.size:.1e} of its size" if found.size else "entirely"
-    if A.hermitian:
+    if not A.hermitian:
         return (
-            f"the operator is declared Hermitian but is not Hermitian: it differs from its adjoint "
-            f"{by}. Drop hermitian=True and psd=True, and supply rmatmat"
+            f"the adjoint is wrong: it differs from the operator's conjugate transpose {by}. "
+            "Check rmatmat or rmatvec"
         )
-    return (
-        f"the adjoint is wrong: it differs from the operator's conjugate transpose {by}. "
-        "Check rmatmat or rmatvec"
+    fault = f"is not Hermitian: it differs from its adjoint {by}"
+    if advice:
+        return f"the operator {fault}. {advice}"
+    source = _source_of_flag(A)
+    if isinstance(source, Alias | Callback | Matrix):
+        flag = "psd=True" if A.psd else "hermitian=True"
+        return f"the operator is declared Hermitian but {fault}. Drop {flag}, and supply rmatmat"
+    if isinstance(source, Composite):  # the algebra concluded it, as it does for Bᴴ B
+        return (
+            f"the operator should be Hermitian by the way it is built from its parts, but {fault}. "
+            "Find the part that is at fault with olr.check_adjoint"
+        )
+    return (  # a class of the user's own, or a kernel whose symmetry was judged by a sample
+        f"this {type(source).__name__} takes itself for Hermitian, but {fault}. "
+        "Make it with hermitian=False, and with an adjoint"
     )
+
+
+def _source_of_flag(A: LinearOperator) -> LinearOperator:
+    """The operator that first said it was Hermitian, under any that only pass that on."""
+    while isinstance(A, Alias) and A._A.hermitian:
+        A = A._A
+    return A
 
 
 class _SlightMismatch(ToleranceError, ValueError):
     """Either a mistake in the adjoint or an inexact solver, and either name catches it."""
 
 
-def refuse_mismatch(A: LinearOperator, found: Audit, tolerance: float) -> None:
+def refuse_mismatch(
+    A: LinearOperator, found: Audit, tolerance: float, advice: str | None = None
+) -> None:
     """Raise if the adjoint is too far off for a compression to this absolute tolerance."""
     gross = _GROSS * found.size
-    if fault := describe_mismatch(A, found, min(tolerance / MISMATCH, gross)):
+    if fault := describe_mismatch(A, found, min(tolerance / MISMATCH, gross), advice):
         if found.mismatch > gross:
             raise ValueError(fault)
         raise _SlightMismatch(
