@@ -17,8 +17,14 @@ ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product c
 AUDIT_PRODUCTS = 5
 CHECK_PRODUCTS = 20
 ESTIMATE_PRODUCTS = 8
+_CLEAR = 4  # a value that is so many times the floor stands clear of it
+_LONG_SUMS = 0.25  # the rounding of a sum of n terms, in units of eps √n
 _BEYOND_CACHE = 2**24  # the entries of an array whose product with a vector waits on memory
 _FROM_MEMORY = 8  # vectors then take about twice as long as one
+NEEDS_HERMITIAN = (
+    "An eigendecomposition needs a Hermitian operator, which a product of two such operators "
+    "seldom is. For any other, use olr.svd"
+)
 
 
 def _waits_on_memory(A: LinearOperator) -> bool:
@@ -28,7 +34,9 @@ def _waits_on_memory(A: LinearOperator) -> bool:
 
 
 class Check:
-    def __init__(self, source: Source, tolerance: Tolerance | None) -> None:
+    def __init__(self, source: Source, tolerance: Tolerance | None, assumed: bool) -> None:
+        """With `assumed`, it was not the user who flagged the operator as Hermitian."""
+        self.advice = NEEDS_HERMITIAN if assumed else None
         self.source, self.A, self.rng = source, source.counted, source.rng
         self.tolerance = tolerance
         self.noise = 0.0  # in a product, relative to the norm, if it is beyond rounding
@@ -43,7 +51,7 @@ class Check:
         Omega = gaussian(self.rng, A.shape[1], AUDIT_PRODUCTS - 2, A.dtype)
         Y = self.source.times(Omega)
         found = audit(A, Omega, Y, self.rng, spare=int(min(spare, 4)), negligible=atol)
-        refuse_mismatch(A, found, max(rtol * found.size, atol))
+        refuse_mismatch(A, found, max(rtol * found.size, atol), self.advice)
         noise = frobenius(found.noise) / (found.size or 1.0)
         self.noise = noise if noise > 30 * eps(A.dtype) else 0.0
         # The transpose of a stored matrix is exact, so a slight mismatch is the rounding of sums.
@@ -61,6 +69,11 @@ class Check:
     def floor(self, norm: float) -> float:
         """The size of the singular values that cannot be told from rounding and noise."""
         return max(2 * eps(self.A.dtype), self.noise / 2) * norm + self.mismatch
+
+    def least_value(self, norm: float) -> float:
+        """The size under which further steps would only find more rounding and noise."""
+        long_sums = _LONG_SUMS * math.sqrt(max(self.A.shape)) * eps(self.A.dtype)
+        return max(_CLEAR * self.floor(norm), long_sums * norm)
 
     def unresolved(self, norm: float) -> float:
         """What `certify` adds to its bound, for the error that products cannot show."""

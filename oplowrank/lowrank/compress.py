@@ -1,6 +1,6 @@
-"""The loop that every factorization runs: sample, post-process, check, and sample more if need be.
+"""The loop for a tolerance: sample, post-process, check, and sample more if need be.
 
-By tolerance this is Algorithm 1.2 of Pan's structured multipliers, and its first round is 1.1.
+This is Algorithm 1.2 of Pan's structured multipliers, and its first round is 1.1.
 The constants decide what a compression costs. The check alone decides whether it is good enough.
 """
 
@@ -8,46 +8,9 @@ import math
 from itertools import count
 
 from oplowrank.lowrank.job import Job
-from oplowrank.lowrank.ranges import TAIL, Projection
+from oplowrank.lowrank.ranges import TAIL
 from oplowrank.lowrank.request import Tolerance
 from oplowrank.lowrank.results import LowRank
-
-
-def by_rank(job: Job, k: int) -> LowRank:
-    """Rank k, whatever the error. But if the check shows that the sketch missed, draw another."""
-    request, best, least = job.request, None, math.inf
-    trusted = 3 if request.name == "combined" else 0  # further sketches of the user's kind
-    for attempt in range(trusted + 3):
-        if attempt > trusted:
-            job.distrust()
-        if not job.grow(request.width, fresh=True):
-            break
-        while job.can_finish() and job.finder.deepens(k, job.check.floor(job.finder.norm)):
-            if not job.grow(request.width):
-                break
-        form = job.prepare()
-        result = form.result(k)
-        if not request.certify and request.tolerance is None:
-            return job.finish(result)
-
-        goal = request.tolerance.at(job.norm) if request.tolerance else math.inf
-        lower, upper = job.measure(result, goal)
-        best, least = (result, upper) if best is None or upper < least else (best, least)
-        expected = form.error(min(k, len(form.s) - 1)) + job.check.unresolved(job.norm)
-        if upper <= goal if request.tolerance else lower <= _slack(job) * expected:
-            return job.finish(result if request.tolerance else best)
-    assert best is not None
-    if request.tolerance:
-        raise job.failure(best, least, goal)
-    return job.finish(best)
-
-
-def _slack(job: Job) -> float:
-    """How much larger than the samples suggest an error can be, if the sketch missed nothing."""
-    if job.request.name == "krylov" and job.request.power_iters is None and not job.form.cost:
-        return 1.5
-    gain = 1 if isinstance(job.finder, Projection) and not job.form.cost else 5
-    return 2 * gain * math.sqrt(job.finder.width + 10)
 
 
 def by_tolerance(job: Job, tolerance: Tolerance) -> LowRank:

@@ -9,7 +9,9 @@ from oplowrank.core.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.dense import Seed
 from oplowrank.core.progress import shows_progress
 from oplowrank.lowrank import forms, results
-from oplowrank.lowrank.compress import by_rank, by_tolerance
+from oplowrank.lowrank.check import NEEDS_HERMITIAN
+from oplowrank.lowrank.compress import by_tolerance
+from oplowrank.lowrank.fixed_rank import by_rank
 from oplowrank.lowrank.job import Job
 from oplowrank.lowrank.request import (
     GENERAL,
@@ -46,7 +48,10 @@ def _factorize(
     assumed = form is forms.Eigen and not op.hermitian
     if assumed:
         require_square(op, "an eigendecomposition")
-        op = aslinearoperator(op, hermitian=True)
+        try:
+            op = aslinearoperator(op, hermitian=True)
+        except ValueError:  # a stored matrix is compared with its transpose at once
+            raise ValueError(f"the matrix is not Hermitian. {NEEDS_HERMITIAN}") from None
     require_adjoint(op)
     settings: dict[str, Any] = {key: value for key, value in options.items() if key != "progress"}
     request = Request(op, methods, rank, **settings)
@@ -76,7 +81,8 @@ def svd(
     """The truncated singular value decomposition, by rank or by tolerance.
 
     The result F satisfies ``‖A - F‖₂ <= F.error``, except with probability 1e-9, and with a
-    tolerance also ``F.error <= max(atol, rtol * ‖A‖₂)``.
+    tolerance also ``F.error <= max(atol, rtol * ‖A‖₂)``. With a rank alone and the default
+    method, each singular value is within 1% in 99 runs of 100, or there is a warning.
 
     Parameters
     ----------
@@ -102,16 +108,17 @@ def svd(
     side : {"columns", "rows"}, optional
         Which space is sampled first: by default that of the columns, as ``A @ sketch``.
     oversample : int, optional
-        The columns of the sample beyond `rank`. The default is a fifth of the rank and at least
-        10; the rank plus 10 for the methods of one pass; or all that a sketch instance has.
+        The columns of the sample beyond `rank`. The default is 20% to 30% of the rank and at
+        least 10; the rank plus 10 for the methods of one pass; or all that a sketch instance has.
     power_iters : int, optional
-        The power steps. By default "subspace" takes none. "krylov" and "shifted" take up to 7,
-        until the error is within a percent or two of the least that the rank allows.
+        The power steps, which are then taken without judging the values. By default "subspace"
+        takes none. For a rank, "krylov" takes up to 30 and "shifted" up to 60, until the values
+        are within 1%.
     certify : bool
         False skips the check, and leaves `.error` as None. A tolerance is then met by estimate.
     max_products : int, optional
         A budget that is never exceeded. Without it and without `rank`, the sample is limited to
-        ``max(512, 2**28 / (m + n))`` columns.
+        ``max(512, 2**28 / (m + n))`` columns. With a rank, it replaces the limit on the steps.
     rng : int or numpy.random.Generator, optional
     progress : bool
         Shows the products spent and the latest error, on standard error.
@@ -128,6 +135,12 @@ def svd(
         out of reach. Its `.result` is the best that was reached, with its own `.error`.
     ValueError
         If the products show a wrong adjoint, or a false ``hermitian=True``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the steps, the budget or the memory run out before the values of a fixed rank are within
+        1%, or if noise in the products hides some of them.
 
     Examples
     --------
@@ -204,7 +217,8 @@ def eigh(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results
     """The `.eigenvalues` of largest magnitude of a Hermitian operator, and its `.eigenvectors`.
 
     It takes the arguments of `svd`, and its methods other than "two_sided" and "two_sketch".
-    An operator that is not flagged Hermitian is tested, and refused if it is not.
+    An operator that is not flagged Hermitian is tested, and refused if it is not. By rank, the
+    steps go on until the eigenvectors too are within an angle of about 0.1, or there is a warning.
 
     Examples
     --------

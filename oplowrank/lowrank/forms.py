@@ -24,6 +24,7 @@ class Form:
     """An approximation, with the SVD of its core: M = W diag(s) Xᴴ."""
 
     cost = 0  # products for each unit of rank
+    returns_values = False  # singular values or eigenvalues, which users read one by one
 
     def __init__(self, approximation: Approximation, dtype: DType, source: Source | None) -> None:
         self.Q, self.M, self.V = approximation
@@ -61,12 +62,16 @@ class Form:
 
 
 class SVD(Form):
+    returns_values = True
+
     def result(self, k: int) -> results.LowRank:
         U, Vh = self._cast(self._left(k)), self._cast(self._right(k, weighted=False))
         return results.SVD(U, self._cast(self.s[:k], real=True), Vh)
 
 
 class Eigen(Form):
+    returns_values = True
+
     def _decompose(self) -> tuple[Array, Array, Array]:
         values, W = np.linalg.eigh(self.M)
         order = np.argsort(-np.abs(values), kind="stable")

@@ -14,6 +14,7 @@ from oplowrank.core.precision import hidden_rounding
 from oplowrank.core.progress import show_status
 from oplowrank.lowrank.check import AUDIT_PRODUCTS, CHECK_PRODUCTS, ESTIMATE_PRODUCTS, Check
 from oplowrank.lowrank.forms import Form
+from oplowrank.lowrank.iterations import Chebyshev
 from oplowrank.lowrank.ranges import TAIL, Projection, Whole
 from oplowrank.lowrank.request import Request
 from oplowrank.lowrank.results import LowRank
@@ -38,11 +39,12 @@ class Job:
             Source(self.A, request.supply, request.flipped), request.power_iters
         )
         self.finder.source.expendable = request.cheap and A._is_matrix
-        self.check = Check(self.source, request.tolerance)
+        self.check = Check(self.source, request.tolerance, assumed=doubt)
         self.norm = 0.0  # a lower bound on ‖A‖, if the result is to be certified
         self.dropped = 0.0  # the first singular value beyond the rank, as the samples show it
         self.least_errors = np.zeros(0)  # for each rank, as far as the samples prove them
         self.shortage: str | None = None  # why more samples were last refused
+        self.out_of_memory = False
 
         self.budget = math.inf if request.budget is None else request.budget
         self.reserve = 4 + (CHECK_PRODUCTS if request.certify else 0)
@@ -128,12 +130,24 @@ class Job:
             columns *= self.request.name != "combined" or not finder.width
         if finder.width and not fits(needed := self._bytes(goal) - self._bytes(finder.width) / 3):
             self.shortage = f"more samples would need {format_bytes(needed)} of memory"
+            self.out_of_memory = True
             return False
         if columns:
             finder.grow(columns, fresh)
             logger.debug("%d columns leave about %.1e", finder.width, finder.residual)
             show_status("error about %.1e", finder.residual)
         return columns > 0
+
+    def deepen(self) -> bool:
+        """Take one more step of an iteration. Returns whether the budget and memory allowed it."""
+        finder = self.finder
+        if not isinstance(finder, Chebyshev):
+            return self.can_finish() and self.grow(self.request.width)
+        if self._price(finder.width) > self._spare():
+            return False
+        finder.iterate()
+        show_status("%d power steps", finder.steps)
+        return True
 
     def can_finish(self) -> bool:
         """Whether the budget allows another result and its check."""

@@ -8,16 +8,15 @@ from itertools import count
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, eps, frobenius, norm2
+from oplowrank.core.dense import Array, ct, eps, norm2
 from oplowrank.core.orthogonal import Basis, orthonormalize
 from oplowrank.core.parallel import CHUNK, if_small, spread
 from oplowrank.core.products import PANEL, by_columns, matrix_product
 from oplowrank.lowrank.source import Source
-from oplowrank.sketches._base import signs
 
 TAIL = 8  # the last columns of a sample, which show how much is left
-_SETTLED = 0.03  # by how much of itself the last singular value may be estimated to be short
-_DEEPEST = 7  # power steps that are taken unasked
+_SETTLED = 0.01  # a step that raises no singular value by this share of itself is the last
+_DEEPEST = 7  # shifted steps that a block takes unasked, on the way to a tolerance
 
 
 class Finder:
@@ -43,10 +42,6 @@ class Finder:
         """Add columns. With `fresh`, some of them have to come from a new sketch."""
         raise NotImplementedError
 
-    def deepens(self, k: int, floor: float) -> bool:
-        """Whether rank k is worth another block, when errors below `floor` are noise."""
-        return False
-
     def _extend(self, basis: Basis) -> Array:
         """Add to the triangular factor R. Returns its new columns."""
         new = np.vstack([basis.C, basis.R])
@@ -64,11 +59,12 @@ class Projection(Finder):
     def _basis(self, Y: Array) -> Array:
         return orthonormalize(Y, self.source.rng, against=self.Q).Q
 
-    def _append(self, Q: Array) -> None:
+    def _append(self, Q: Array) -> Basis:
         basis = orthonormalize(self.source.times(Q, adjoint=True), self.source.rng, against=self.V)
         self.Q, self.V = beside(self.Q, Q), beside(self.V, basis.Q)
         new = self._extend(basis)
         self.norm, self.residual = max(self.norm, norm2(new)), norm2(new[:, -TAIL:])
+        return basis
 
 
 class Subspace(Projection):
@@ -102,19 +98,19 @@ class Shifted(Projection):
     def grow(self, columns: int, fresh: bool = False) -> None:
         A, steps, before = self.source, self.steps, np.zeros(columns)
         X = orthonormalize(by_columns(A.draw(columns).to_dense(), A.dtype), A.rng).Q
-        # A squared step is followed by one more product in any case, so it may stop sooner.
         while steps and A.expendable and not self.width and (found := _squared(A, X)):
             Y, s = found
             X *= s[-1] ** 2 / 2
             Y -= X
             X = orthonormalize(Y, A.rng).Q
-            steps, before = 0 if self._settled(before, s, _SETTLED) else steps - 1, s
+            steps -= 1
         for step in count():
             Q, R, _ = orthonormalize(A.times(X), A.rng, against=self.Q)
             with if_small(R):
                 W, s, Zh = np.linalg.svd(R)
-            if step == steps or self._settled(before, s, _SETTLED / 3):
-                return self._append(Q)
+            if step == steps or self._settled(before, s):
+                self._append(Q)
+                return
             # (AᴴA - αI) X R⁻¹ = AᴴQ - X αR⁻¹, where α = s[-1]² / 2.
             Y, before = A.times(Q, adjoint=True), s
             del Q  # which makes room for the next
@@ -122,9 +118,9 @@ class Shifted(Projection):
                 Y -= matrix_product(X, ct(Zh) * (s[-1] / s * s[-1] / 2) @ ct(W))
             X = orthonormalize(Y, A.rng).Q
 
-    def _settled(self, before: Array, s: Array, share: float) -> bool:
+    def _settled(self, before: Array, s: Array) -> bool:
         """Whether to stop, if a step has raised the singular values of AX from `before` to s."""
-        moving = s - before > share * s + 10 * eps(self.source.counted.dtype) * s[0]
+        moving = s - before > _SETTLED * s + 10 * eps(self.source.counted.dtype) * s[0]
         return self.power_iters is None and not moving[: max(len(s) - TAIL, len(s) // 2, 1)].any()
 
 
@@ -148,56 +144,6 @@ def _squared(A: Source, X: Array) -> tuple[Array, Array] | None:
     with if_small(gram):
         squares = np.linalg.eigvalsh(gram)[::-1]
     return (Y, np.sqrt(squares)) if squares[-1] > info.eps**0.5 * squares[0] else None
-
-
-class Krylov(Projection):
-    """Block Krylov iteration (Musco and Musco 2015): power steps, with every block kept.
-
-    The columns of V wait in line to be multiplied by A, and a sketch makes up for any shortfall.
-    For a Hermitian operator AQ is known already and serves instead, so a block is half a step.
-    """
-
-    growth = 0.25
-
-    def __init__(self, source: Source, power_iters: int | None = None) -> None:
-        super().__init__(source, power_iters)
-        self.served = 0  # columns of the line
-        self.steps = 0.0
-        self.block = 0
-
-    def grow(self, columns: int, fresh: bool = False) -> None:
-        A = self.source
-        line = slice(self.served, min(self.width, self.served + columns // (2 if fresh else 1)))
-        Y = self.V @ self.R[:, line] if A.hermitian else A.times(self.V[:, line])
-        self.served, self.block = line.stop, max(self.block, columns)
-        self.steps += (0.5 if A.hermitian else 1) * bool(Y.size)
-        if shortfall := columns - Y.shape[1]:
-            Y = beside(Y, A.sample(A.draw(shortfall)))
-        self._append(self._basis(Y))
-
-    def deepens(self, k: int, floor: float) -> bool:
-        """For `power_iters` steps, or else until one product shows the first k vectors settled.
-
-        A residual r = ‖Av - σu‖ leaves σ short by about r² / (2 σ gap), where the gap is relative,
-        between σ² and the squares that lie beyond a block. The excess error is less, as a rule.
-        """
-        if self.power_iters is not None:
-            return self.steps < self.power_iters
-        if self.steps >= _DEEPEST or not 0 < k <= self.width:
-            return False
-        X, s, Wh = np.linalg.svd(self.R)
-        if (witnesses := self.source.witnesses) and not (self.steps or self.source.flipped):
-            # A sample of width l that misses f leaves σ² short by about f² / l. Allow σ 1%.
-            short = witnesses.missed(self.Q) / math.sqrt(self.width)
-            if short <= max(math.sqrt(0.02) * s[k - 1], 4 * floor):
-                return False
-        g = signs(self.source.rng, (k, 1)) / math.sqrt(k)
-        g[-4:] *= math.sqrt(k / min(k, 4))  # the last few weigh as much as all others
-        v, su = self.V @ (X[:, :k] @ g), self.Q @ (ct(Wh[:k]) @ (s[:k, None] * g))
-        residual = frobenius(self.source.times(v) - su)
-        sigma, beyond = (float(s[min(j, len(s) - 1)]) for j in (k, self.block))
-        gap = max(1 - (beyond / sigma) ** 2, 0.15) if sigma and len(s) > self.block else 0.15
-        return residual > max(math.sqrt(2 * gap * _SETTLED) * sigma, 4 * floor)
 
 
 class Combination(Projection):

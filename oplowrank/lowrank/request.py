@@ -10,7 +10,8 @@ from oplowrank.core.base import LinearOperator
 from oplowrank.core.sampling import touched_entries
 from oplowrank.core.validation import as_count, as_tolerance
 from oplowrank.lowrank import cores
-from oplowrank.lowrank.ranges import Combination, Finder, Krylov, Shifted, Subspace
+from oplowrank.lowrank.iterations import Chebyshev, Krylov
+from oplowrank.lowrank.ranges import Combination, Finder, Shifted, Subspace
 from oplowrank.lowrank.sketched import Extraction, Guide, OneSided, Oversampled, TwoSided
 from oplowrank.sketches._supply import Supply
 
@@ -47,6 +48,9 @@ SEMIDEFINITE = _projections(cores.nystrom) | {
 }
 
 _KEPT_STEPS = 4  # more power steps than this would make a Krylov basis too wide to pay
+# The sample over the rank, where the steps are not fixed. If the singular values fall as 1 / j²,
+_KRYLOV_WIDTH = 1.3  # this brings them within 1% in one power step,
+_STREAMED_WIDTH = 3.5  # and this in none, which pays where columns are cheap beside passes
 
 
 def as_rank(rank: Any, shape: tuple[int, int]) -> int:
@@ -121,6 +125,14 @@ class Request:
         self.name = self._choose(methods) if method == "auto" else method
         self._check_method(methods)
         self.method, self.exact_core = methods[self.name], methods["subspace"].core
+        # Whether it is left to us to take the steps that a fixed rank needs.
+        self.adaptive = (
+            self.name in ("krylov", "shifted")
+            and self.tolerance is None
+            and self.power_iters is None
+        )
+        if self.adaptive and self.name == "shifted":
+            self.method = self.method._replace(finder=Chebyshev)
         self.width = self._width(oversample, A._streamed)
 
     def _choose(self, methods: Methods) -> str:
@@ -156,7 +168,9 @@ class Request:
         if self.method.one_pass:
             return 2 * k + 10
         if streamed and self.power_iters is None and self.budget is None:
-            return 3 * k + 10  # columns are cheap beside passes, and may save a power step
+            return int(_STREAMED_WIDTH * k) + 10
+        if self.adaptive and self.name == "krylov":
+            return max(k + 10, int(_KRYLOV_WIDTH * k))
         return k + (10 if self.power_iters else max(10, k // 5))
 
 

@@ -1,11 +1,9 @@
 """A check that needs no pass of its own over the operator."""
 
-import math
-
 import numpy as np
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, frobenius, norm2
+from oplowrank.core.dense import Array, norm2
 from oplowrank.core.norms import least_overlap
 from oplowrank.sketches._dense import Gaussian
 
@@ -18,12 +16,6 @@ class Witnesses:
     def __init__(self, A: LinearOperator, rng: np.random.Generator) -> None:
         self.Theta = Gaussian(A.shape[1], WITNESSES, dtype=A.dtype, rng=rng)
         self.image: Array | None = None
-
-    def missed(self, Q: Array) -> float:
-        """An estimate of the Frobenius norm of A - Q Qᴴ A."""
-        assert self.image is not None
-        deviation = frobenius(self.Theta.stored()) / math.sqrt(self.Theta.shape[0])
-        return frobenius(self.image - Q @ (ct(Q) @ self.image)) / deviation
 
     def bracket(self, result: LinearOperator, failure: float) -> tuple[float, float]:
         assert self.image is not None
