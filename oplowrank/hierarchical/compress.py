@@ -158,6 +158,15 @@ def hss(
         raise
 
 
+def takes_own_points(A: LinearOperator, rtol: float) -> bool:
+    """Whether `hss` would order the rows by `A.points`."""
+    if (points := points_of(A)) is None:
+        return False
+    given = Tree.over(A.shape[0], _LEAF_SIZE)
+    ordered = ordering.by_points(given, ordering.as_points(points, A.shape[0]))
+    return _better_tree(A, given, ordered, rtol) is not given
+
+
 def _better_tree(A: LinearOperator, first: Tree, second: Tree, rtol: float) -> Tree | None:
     """The tree in which A has clearly the lower ranks, or None if its entries do not tell."""
     if not A._has_entries or A._streamed or not first.depth or first.matches(second):

@@ -1,30 +1,68 @@
 """Algebraic multigrid: PyAMG's hierarchy and smoother, in a cycle with blocks and an adjoint."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.linalg import orth
 
 from oplowrank.core.base import LinearOperator
 from oplowrank.core.dense import Array, binary_scale, double
 from oplowrank.core.matrix import Matrix
+from oplowrank.core.validation import as_finite
 from oplowrank.preconditioners._direct import direct, stored_square
 from oplowrank.preconditioners._sparse_lu import with_int32
 
 _COARSE = 100  # the rows at which coarsening stops
+_NEARLY_DOMINANT = 1.2  # the rest of a row over its diagonal, up to which constants are smooth
+_LOPSIDED = 1e6  # the same for a column, beyond which the coarse levels lose the small rows
 
 
-def _hierarchy(M: Any) -> list[Any]:
+def _suits_classical(M: Any) -> bool:
+    """Whether M is an M-matrix whose rows sum to about zero or more.
+
+    Classical interpolation divides by such sums on every level, and PyAMG prints where it cannot.
+    """
+    if M.dtype.kind == "c" or np.count_nonzero(M.data > 0) != M.shape[0]:
+        return False
+    rows, columns = (abs(M).sum(axis=axis) - M.diagonal() for axis in (1, 0))
+    dominant = np.all(rows <= _NEARLY_DOMINANT * M.diagonal())
+    return bool(dominant and np.all(columns <= _LOPSIDED * M.diagonal()))
+
+
+def _hierarchy(M: Any, B: Array | None) -> list[Any]:
     """PyAMG's levels, set up in the ways that draw no random numbers."""
     import pyamg
 
-    if M.dtype.kind != "c" and np.count_nonzero(M.data > 0) == M.shape[0]:
-        # An M-matrix: classical coarsening follows jumps in the coefficients.
+    if B is None and _suits_classical(M):  # classical coarsening follows jumps in the coefficients
         solver = pyamg.ruge_stuben_solver(M, CF=("RS", {"second_pass": True}), max_coarse=_COARSE)
     else:
-        smooth = ("jacobi", {"weighting": "local"})
-        solver = pyamg.smoothed_aggregation_solver(M, smooth=smooth, max_coarse=_COARSE)
+        nodes = _COARSE if B is None else max(_COARSE // B.shape[1], 1)
+        with np.errstate(all="ignore"):
+            solver = pyamg.smoothed_aggregation_solver(
+                M, B=B, smooth=("jacobi", {"weighting": "local"}), max_coarse=nodes
+            )
+    if not all(np.isfinite(level.A.data).all() for level in solver.levels):
+        raise ValueError(
+            "preconditioners.amg broke down on this matrix, as it may on one that is far from "
+            "positive definite: use preconditioners.direct, or olr.solve"
+        )
     return list(solver.levels)
+
+
+def _as_modes(vectors: ArrayLike, M: Any) -> Array:
+    """An orthonormal basis of the near null space, in the dtype of M."""
+    B, n = as_finite(vectors, "near_nullspace"), M.shape[0]
+    if B.ndim not in (1, 2) or len(B) != n or not B.any():
+        raise ValueError(
+            f"near_nullspace must be nonzero, of shape ({n},) or ({n}, k), and has shape {B.shape}"
+        )
+    B = B.reshape(n, -1).astype(double(B.dtype))
+    B = np.hstack([B.real, B.imag]) if B.dtype.kind == "c" != M.dtype.kind else B
+    return np.asarray(orth(B / binary_scale(B, axis=0)), M.dtype)
 
 
 def _coarse_inverse(M: Any) -> LinearOperator:
@@ -50,11 +88,11 @@ class Multigrid(LinearOperator):
 
     _trusted = True
 
-    def __init__(self, A: LinearOperator, M: Any) -> None:
+    def __init__(self, A: LinearOperator, M: Any, modes: Array | None) -> None:
         super().__init__(A.dtype, A.shape, hermitian=A.hermitian, psd=A.psd)
         diagonal = M.diagonal()
         self._scale = float(binary_scale(diagonal)) * (-1 if np.all(diagonal.real < 0) else 1)
-        levels = _hierarchy(with_int32(M / self._scale))
+        levels = _hierarchy(with_int32(M / self._scale), modes)
         forward = [with_int32(sp.csr_array(level.A)) for level in levels]
         backward = forward if A.hermitian else [with_int32(B.conj().T.tocsr()) for B in forward]
         self._matrices = forward, backward
@@ -88,12 +126,19 @@ class Multigrid(LinearOperator):
         return self._solve(X, adjoint=True)
 
 
-def amg(M: Any) -> Multigrid:
+def amg(M: Any, *, near_nullspace: ArrayLike | None = None) -> Multigrid:
     """A V-cycle of algebraic multigrid, for a sparse matrix such as that of a diffusion problem.
 
     PyAMG coarsens it: classically if it is an M-matrix, and by smoothed aggregation if not. The
     result is positive definite if the matrix is, is the same every time, and takes any dtype and
     index type. NumPy's global generator is not touched.
+
+    Parameters
+    ----------
+    M : sparse matrix
+    near_nullspace : array_like, shape (n,) or (n, k), optional
+        The vectors that M takes nearly to zero, where those are not the constants: for elasticity,
+        the rigid motions. Smoothed aggregation then keeps them on every level.
 
     Returns
     -------
@@ -112,4 +157,6 @@ def amg(M: Any) -> Multigrid:
             f"preconditioners.amg divides by the diagonal, and entry {zeros[0]} of it is zero: "
             "use preconditioners.direct"
         )
-    return Multigrid(op, matrix)
+    return Multigrid(
+        op, matrix, None if near_nullspace is None else _as_modes(near_nullspace, matrix)
+    )

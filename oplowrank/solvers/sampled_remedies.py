@@ -17,6 +17,7 @@ from oplowrank.core.memory import fits
 from oplowrank.core.norms import norm_from_below
 from oplowrank.hierarchical import compress
 from oplowrank.hierarchical.matrix import HSS
+from oplowrank.hierarchical.ordering import as_points
 from oplowrank.preconditioners import _nystrom, direct
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.solvers.outlook import Offer, Outlook, Remedy
@@ -73,7 +74,7 @@ def hierarchical(outlook: Outlook) -> Remedy:
     tightest = min(1e4 * eps(A.dtype), 1e-5)
     rtol = max(min(1e-2 / outlook.condition, 1e-4) if outlook.definite else 1e-8, tightest)
     size = norm_from_below(A, gaussian(outlook.rng, A.shape[0], 1, A.dtype), 4) or 1.0
-    rank = yield from _coupling_rank(outlook, A, rtol * size)
+    rank = yield from _coupling_rank(outlook, A, _half(A, outlook.points, rtol), rtol * size)
     if rank is None:
         return
 
@@ -123,11 +124,10 @@ def _price_hss(A: LinearOperator, rank: float) -> float:
 
 
 def _coupling_rank(
-    outlook: Outlook, A: LinearOperator, tolerance: float
+    outlook: Outlook, A: LinearOperator, source: Array, tolerance: float
 ) -> Generator[None, None, int | None]:
     """The rank of the block between two halves of the unknowns, unless it is too high."""
     n, rng = A.shape[0], outlook.rng
-    source = _half(outlook.points, n)
     Y, step = np.empty((n - np.count_nonzero(source), 0), A.dtype), 64 if A._wide else 8
     while (width := Y.shape[1] + step) <= _widest(n) and _price_hss(A, width - step) < n:
         Y = np.hstack([Y, A._apply(source[:, None] * gaussian(rng, n, step, A.dtype))[~source]])
@@ -146,11 +146,15 @@ def _coupling_rank(
     return None
 
 
-def _half(points: Array | None, n: int) -> Array:
+def _half(A: LinearOperator, points: Array | None, rtol: float) -> Array:
     """A mask of the unknowns on one side of a cut. It is off centre, where blocks tend to meet."""
+    n = A.shape[0]
     order = np.arange(n)
+    if points is None and compress.takes_own_points(A, rtol):
+        points = A.points
     if points is not None:
-        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        X = as_points(points, n)
+        order = np.argsort(X[:, np.ptp(X, axis=0).argmax()], kind="stable")
     return np.isin(np.arange(n), order[: int(0.45 * n)])
 
 

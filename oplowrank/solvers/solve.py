@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from oplowrank.core.adapters import in_memory
 from oplowrank.core.audit import adjoint_fault
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, Seed
+from oplowrank.core.dense import Seed
 from oplowrank.core.errors import ConvergenceError, NotPositiveDefiniteError, SingularError
+from oplowrank.core.points import checked_points
 from oplowrank.core.progress import aside, shows_progress
-from oplowrank.hierarchical.ordering import as_points
 from oplowrank.solvers import sampled_remedies as sampled
 from oplowrank.solvers import stored_remedies as stored
 from oplowrank.solvers.cg_iteration import ConjugateGradients
@@ -103,7 +103,7 @@ def solve(
     system = EquilibratedSystem(
         op, b, M=own if M is None else M, x0=x0, rtol=rtol, atol=atol, maxiter=maxiter
     )
-    places = _places(op, points)
+    places = None if points is None else checked_points(points, op.shape[0])
     generator = np.random.default_rng(rng)
     if system.maxiter or system.converged:
         system.examine(generator)
@@ -113,11 +113,6 @@ def solve(
     words = "the given preconditioner" if own is None else "the operator's own preconditioner"
     offer = None if system.M is None else Offer(system.M, words)
     return _Course(outlook, _remedies(outlook, op), offer, maxiter is None).run(strict)
-
-
-def _places(A: LinearOperator, points: ArrayLike | None) -> Array | None:
-    points = A.points if points is None else points
-    return None if points is None else as_points(points, A.shape[0])
 
 
 def _remedies(outlook: Outlook, given: LinearOperator) -> list[Remedy]:

@@ -74,7 +74,7 @@ def multigrid(outlook: Outlook, M: Any) -> Remedy:
     if outlook.definite or is_dominant(A.stored()):
         try:
             cycle: Any = amg(A)
-        except SingularError:
+        except (SingularError, ValueError):
             return
         if A is not outlook.A and outlook.scaling is not None:
             cycle = outlook.scaling.undone(cycle)
