@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -95,6 +96,37 @@ def reading(report: Report) -> None:
         )
     report.note("seconds", seconds)
     report.note("time over SciPy's", seconds / theirs)
+
+
+def tables(report: Report) -> None:
+    """The peak of memory over the file's size, for tables of 10 MB.
+
+    A digit and its comma become 8 bytes, so the result alone is 4 times the size of such a file.
+    """
+    kinds = {
+        "18 decimals": ("", ",".join(["-1.234567890123456789e+00"] * 10)),
+        "labels and a header": (",lon,lat,h\n", "site,12.3456,23.4567,34.5678"),
+        "decimal commas": ("lon;lat;h\n", "12,3456;23,4567;34,5678"),
+        "two digits a cell": ("", ",".join(["17"] * 100)),
+        "one digit a cell": ("", ",".join("7" * 1000)),
+        "one digit a line": ("", "7"),
+        "50 long lines": ("", ",".join(["17"] * 66_666)),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "A.csv")
+        for kind, (header, row) in kinds.items():
+            path.write_text(header + f"{row}\n" * round(1e7 / (len(row) + 1)), newline="\n")
+            nbytes, seconds = timed(lambda: olr.read_matrix(path).nbytes)
+            tracemalloc.start()
+            olr.read_matrix(path)
+            peak, size = tracemalloc.get_traced_memory()[1], path.stat().st_size
+            tracemalloc.stop()
+            if nbytes < 4 * size:
+                report.at_most(f"{kind}: memory over size", peak / size, 4)
+            else:
+                report.note(f"{kind}: memory over size", peak / size)
+                report.at_most("  MB beyond the result", (peak - nbytes) / 1e6, 1)
+            report.note("  seconds", seconds)
 
 
 def _rows(start: int, stop: int, n: int) -> np.ndarray:
@@ -237,5 +269,5 @@ def larger_than_memory(report: Report) -> None:
 
 CASES = {
     case.__name__: case
-    for case in (command, reading, mapped, importing, workers, larger_than_memory)
+    for case in (command, reading, tables, mapped, importing, workers, larger_than_memory)
 }

@@ -19,13 +19,16 @@ def naming(path: str, verb: str) -> Iterator[None]:
     """Put the file's name before the reason why it is refused."""
     try:
         yield
-    except (ValueError, MemoryError) as error:
-        kind = MemoryError if isinstance(error, MemoryError) else ValueError
-        raise kind(f"cannot {verb} {path}: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"cannot {verb} {path}: {error}") from None
+    except MemoryError as error:
+        reason = str(error)
+        if "needs" not in reason:  # an allocation failed that was too small to be asked about
+            reason = "it needs more memory than is available" + f" ({reason})" * bool(reason)
+        raise MemoryError(f"cannot {verb} {path}: {reason}") from None
 
 
-def check_npy(file: IO[bytes], size: int, what: str) -> int:
-    """Refuse an .npy stream of `size` bytes that is unsafe or cut. Returns its bytes of data."""
+def _header(file: IO[bytes], what: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
     try:
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
@@ -36,6 +39,12 @@ def check_npy(file: IO[bytes], size: int, what: str) -> int:
             f"{what} holds Python objects, which need pickle, and that can run any code. Save "
             "plain numbers with numpy.save, or a sparse matrix with scipy.sparse.save_npz"
         )
+    return shape, dtype
+
+
+def check_npy(file: IO[bytes], size: int, what: str) -> int:
+    """Refuse an .npy stream of `size` bytes that is unsafe or cut. Returns its bytes of data."""
+    shape, dtype = _header(file, what)
     promised, found = math.prod(shape) * dtype.itemsize, size - file.tell()
     if promised != found:
         cause = "cut off" if found < promised else "damaged, or holds more than one array"
@@ -62,6 +71,14 @@ class Archive:
             self._zip = zipfile.ZipFile(file)
         self.members = self._zip.namelist()
         self.names = [name.removesuffix(".npy") for name in self.members if name.endswith(".npy")]
+
+    def describe(self, name: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
+        """The shape and dtype of an array, which is not read."""
+        with _whole(), self._zip.open(f"{name}.npy") as file:
+            return _header(file, f"the array {name!r}")
+
+    def nbytes(self) -> int:
+        return sum(entry.file_size for entry in self._zip.infolist())
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.names:

@@ -8,17 +8,21 @@ Lines are judged by their pattern, with every digit as 0: a large file has few p
 import io
 import math
 import re
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.io import _fast_matrix_market
 
+from oplowrank.core.blas_threads import thread_limit
 from oplowrank.core.dense import Array
 from oplowrank.core.memory import require_memory
-from oplowrank.io.text import quoted
+from oplowrank.io.text import Text, quoted
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
@@ -28,6 +32,9 @@ _PLAIN = rb"-?" + _MANTISSA + rb"(?:[eE][+-]?0+)?"
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _LENIENT = rb"[+-]?" + _MANTISSA + rb"(?:[eEdD][+-]?0+|(?<=0)[+-]000)?"
 _PIECE = 2**22  # bytes that are split into lines at once
+_COPIES = 3  # of the text: as it stands, as SciPy is given it, and one while it is respelled
+_PER_ENTRY = 40  # bytes for its indices and value, as they are read and as they are assembled
+_threads_lock = threading.Lock()
 
 
 class Header(NamedTuple):
@@ -35,7 +42,13 @@ class Header(NamedTuple):
     field: str
     symmetry: str
     shape: tuple[int, int]
-    entries: int  # the lines that are promised
+    entries: int | None  # the lines that are promised, which a vector may leave open
+    vector: bool
+
+    @property
+    def indices(self) -> int:
+        """How many stand before the value of an entry."""
+        return self.sparse * (1 if self.vector else 2)
 
 
 class Body(NamedTuple):
@@ -58,22 +71,34 @@ class Body(NamedTuple):
             raise ValueError(f"{self.place(int(faulty.argmax()))} {reason}")
 
 
-def read_market(text: str, decimal: str | None) -> Any:
-    header, body = _split(text.replace("\u00a0", " ").encode())
+def read_market(text: Text, size: int, decimal: str | None) -> Any:
+    """The matrix or vector in a file of `size` bytes."""
+    require_memory(_COPIES * size, "its text")
+    header, body = _split(b"".join(x.replace("\u00a0", " ").encode() for x in text.pieces()))
     numbers, count = _plain_numbers(header, body, decimal)
     m, n = header.shape
     whole = not header.sparse and count == m * n  # a symmetric array may list both triangles
-    if count != header.entries and not whole:
+    if header.entries is None and count < m:
+        raise ValueError(
+            f"it has {count} entries of a vector of {m}: the file is cut off, or else its size "
+            f"line should be '{m} {count}'"
+        )
+    if header.entries is not None and count != header.entries and not whole:
         cause = "the file is cut off" if count < header.entries else "correct the size line"
         raise ValueError(
             f"its header promises {header.entries} entries, but it has {count}: {cause}"
         )
-    require_memory(16 * m + 8 * n if header.sparse else 16 * m * n, f"a {m} x {n} matrix")
+    entries = count * (1 if header.symmetry == "general" else 3)  # while they are mirrored
+    by_entries = header.sparse or header.symmetry != "general"
+    nbytes = _PER_ENTRY * entries + 16 * m + 8 * n if by_entries else 16 * m * n
+    require_memory(len(numbers) + nbytes, f"a {m} x {n} matrix of {count} entries")
 
     i, j, values = _parse(header, body, numbers, count)
     body.refuse(~np.isfinite(values), "has a number beyond the range of double precision")
     if "integer" in header.field:
         body.refuse(values % 1 != 0, "has a fraction, but the banner says 'integer': write 'real'")
+    if header.vector:
+        return _assemble(header, i, j, values).toarray().ravel() if header.sparse else values
     if not header.sparse:
         if header.symmetry == "general":
             return values.reshape(n, m).T
@@ -92,9 +117,11 @@ def _split(text: bytes) -> tuple[Header, Body]:
     lines = ((n, line.decode().strip()) for n, line in enumerate(stream, 1) if line.strip())
     banner = next(lines)[1]
     words = banner.lower().lstrip("% ").replace("_", "-").split()[1:]
+    vector = words[:1] == ["vector"]
+    words += ["general"] * (vector and len(words) == 3)
     if not (
         len(words) == 4
-        and words[0] == "matrix"
+        and (words[0] == "matrix" or (vector and words[3] == "general"))
         and words[1] in ("coordinate", "array")
         and words[2] in _VALUES
         and words[3] in _SYMMETRIES
@@ -103,7 +130,7 @@ def _split(text: bytes) -> tuple[Header, Body]:
         raise ValueError(
             f"its banner is {quoted(banner)}, where '%%MatrixMarket matrix' must be followed by "
             "coordinate or array; real, complex, integer or (for coordinate) pattern; and "
-            "general, symmetric, skew-symmetric or hermitian"
+            "general, symmetric, skew-symmetric or hermitian. A 'vector' can only be general"
         )
     sparse, field, symmetry = words[1] == "coordinate", words[2], words[3]
 
@@ -111,15 +138,19 @@ def _split(text: bytes) -> tuple[Header, Body]:
     if not number:
         raise ValueError("it ends before the line that gives the size: the file is cut off")
     sizes = line.partition("%")[0].split()
-    if len(sizes) != 2 + sparse or not all(re.fullmatch("[0-9]{1,18}", size) for size in sizes):
+    if vector and 0 < len(sizes) < 2 + sparse:
+        sizes.insert(1, "1")
+    fits = sizes[1:2] == ["1"] and len(sizes) <= 2 + sparse if vector else len(sizes) == 2 + sparse
+    if not fits or not all(re.fullmatch("[0-9]{1,18}", size) for size in sizes):
         wanted = "rows, columns and entries" if sparse else "rows and columns"
-        raise ValueError(f"line {number}, {quoted(line)}, should give the numbers of {wanted}")
+        wanted = "the length of the vector" if vector else f"the numbers of {wanted}"
+        raise ValueError(f"line {number}, {quoted(line)}, should give {wanted}")
     m, n, *listed = map(int, sizes)
     if symmetry != "general" and m != n:
         raise ValueError(f"its banner says '{symmetry}', but its size is {m} x {n}")
     triangle = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
-    entries = listed[0] if sparse else m * n if symmetry == "general" else triangle
-    return Header(sparse, field, symmetry, (m, n), entries), Body(stream.read(), number + 1)
+    entries = next(iter(listed), None) if sparse else m * n if symmetry == "general" else triangle
+    return Header(sparse, field, symmetry, (m, n), entries, vector), Body(stream.read(), number + 1)
 
 
 def _plain_numbers(header: Header, body: Body, decimal: str | None) -> tuple[bytes, int]:
@@ -129,7 +160,7 @@ def _plain_numbers(header: Header, body: Body, decimal: str | None) -> tuple[byt
     patterns, count = _patterns(text)
 
     def form(index: bytes, value: bytes) -> re.Pattern[bytes]:
-        fields = [index] * (2 * header.sparse) + [value] * _VALUES[header.field]
+        fields = [index] * header.indices + [value] * _VALUES[header.field]
         return re.compile(rb" +".join(fields))
 
     plain, lenient = form(rb"0+", _PLAIN), form(rb"\+?0+", _LENIENT)
@@ -161,7 +192,7 @@ def _patterns(text: bytes) -> tuple[set[bytes], int]:
 
 
 def _fault(header: Header, line: bytes) -> str:
-    fields = ["a row", "a column"] * header.sparse
+    fields = ["a row", "a column"][: header.indices]
     fields += [[], ["a value"], ["a real part", "an imaginary part"]][_VALUES[header.field]]
     if b"," in line and len(line.split()) == len(fields):
         return "has a comma in a number: if that is the decimal mark, pass decimal=','"
@@ -178,17 +209,35 @@ def _parse(header: Header, body: Body, numbers: bytes, count: int) -> tuple[Arra
         return none, none, np.zeros(0, complex if field == "complex" else float)
     layout, size = ("coordinate", f"{m} {n} {count}") if header.sparse else ("array", f"{count} 1")
     head = f"%%MatrixMarket matrix {layout} {field} general\n{size}\n".encode()
+    if header.indices == 1:  # SciPy reads no vectors, so each entry is put in row 1
+        head = head.replace(size.encode(), f"1 {m} {count}".encode())
+        numbers = re.sub(rb"(?m)^(?=[ \t]*[0-9])", b"1 ", numbers)
     try:
-        M = scipy.io.mmread(io.BytesIO(b"".join([head, numbers, b"\n"])), spmatrix=False)
+        with _limited_threads():
+            M = scipy.io.mmread(io.BytesIO(b"".join([head, numbers, b"\n"])), spmatrix=False)
     except (ValueError, OverflowError):
         for entry, (_, line) in enumerate(body.lines() if header.sparse else ()):
-            i, j = map(int, line.split()[:2])
+            i, j, *_ = *map(int, line.split()[: header.indices]), 1
             if not (0 < i <= m and 0 < j <= n):
                 raise ValueError(
                     f"{body.place(entry)} is outside the {m} x {n} matrix. Indices start at 1"
                 ) from None
         raise
-    return (M.row, M.col, M.data) if header.sparse else (none, none, M.ravel())
+    if not header.sparse:
+        return none, none, M.ravel()
+    return (M.col, M.row, M.data) if header.vector else (M.row, M.col, M.data)
+
+
+@contextmanager
+def _limited_threads() -> Iterator[None]:
+    """SciPy's reader takes a thread for each core of the host, unless a global says otherwise."""
+    with _threads_lock:
+        before, limit = _fast_matrix_market.PARALLELISM, thread_limit()
+        _fast_matrix_market.PARALLELISM = min(before or limit, limit)
+        try:
+            yield
+        finally:
+            _fast_matrix_market.PARALLELISM = before
 
 
 def _assemble(header: Header, i: Array, j: Array, values: Array) -> Any:

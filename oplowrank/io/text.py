@@ -1,8 +1,16 @@
 """Text as editors and spreadsheets save it: in any encoding, and with numbers in any spelling."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
+from typing import IO
 
+from oplowrank.core.memory import require_memory
+
+_PIECE = 2**14  # bytes that are read at once
+_PER_CHARACTER = 40  # bytes that a line takes while each of its cells is a Python string
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _MARKS = {  # UTF-32 comes first, because its mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,28 +47,61 @@ def to_python(numbers: str, decimal: str) -> str:
     return numbers.translate(_TO_PYTHON[decimal])
 
 
-def decode(raw: bytes) -> str:
-    """The text, with plain line ends. A wrong guess at a code page can only garble words."""
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError("it is neither whole text nor a matrix format that is known") from None
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+class Text:
+    """A text file that can be read again and again, and is never held as a whole."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = stream
+        stream.seek(0)
+        start = stream.read(4)
+        self._wide = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+        if self._wide is None and b"\0" in start[:2]:
+            self._wide = "utf-16-be" if start[0] == 0 else "utf-16-le"
+
+    def pieces(self) -> Iterator[str]:
+        """Whole lines with plain ends, some at a time. A new pass ends the one before it."""
+        self._stream.seek(0)
+        decoder = codecs.getincrementaldecoder(self._wide or "utf-8")(
+            "strict" if self._wide else "surrogateescape"
+        )
+        newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
+        begun: list[str] = []  # the line that has not ended yet
+        while True:
+            raw = self._stream.read(_PIECE)
+            try:
+                text = _plain(newlines.decode(raw, final=not raw))
+            except UnicodeDecodeError:
+                raise ValueError(
+                    "it is neither whole text nor a matrix format that is known"
+                ) from None
+            if not raw:
+                break
+            ended, newline, rest = text.rpartition("\n")
+            if newline:
+                yield "".join([*begun, ended, newline])
+                begun = []
+            begun.append(rest)
+            require_memory(_PER_CHARACTER * _PIECE * len(begun), "one of its lines")
+        if last := "".join([*begun, text]).rstrip("\x1a"):  # DOS ends a file with it
+            yield last
+
+
+def _plain(text: str) -> str:
+    """A wrong guess at a code page can only garble words."""
     if "\0" in text:
         raise ValueError(
             "it holds binary data, in none of the formats that are known: Matrix Market, .npy, "
             ".npz, .mat, CSV and TSV"
         )
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
+        text = _NOT_UTF8.sub(lambda run: _from_code_page(run[0]), text)
         for odd, plain in _PLAIN.items():
             text = text.replace(odd, plain)
-    return text.rstrip("\x1a")  # DOS ends a file with it
+    return text
+
+
+def _from_code_page(escaped: str) -> str:
+    return escaped.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def quoted(text: str) -> str:

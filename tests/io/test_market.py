@@ -152,3 +152,55 @@ def test_public_files_agree_with_scipy(name, data):
 def test_published_singular_values(data):
     A, s = olr.read_matrix(data("1138_bus.mtx.gz")), olr.read_matrix(data("1138_bus_SVD.mat"))
     np.testing.assert_allclose(np.linalg.eigvalsh(A.toarray())[::-1], s[:, 0], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("coordinate real general\n3\n3 1.5D0\n% between\n 1 -2\n2 0", [-2, 0, 1.5]),
+        ("coordinate integer general\n4 2\n4 7\n2 1", [0, 1, 0, 7]),
+        ("coordinate real general\n3 1\n2 7", [0, 7, 0]),
+        ("coordinate complex general\n2 1\n1 1 -2", [1 - 2j, 0]),
+        ("coordinate pattern general\n3 2\n1\n3", [1, 0, 1]),
+        ("coordinate real general\n2 0", [0, 0]),
+        ("array real general\n2\n0.5\n4", [0.5, 4]),
+        ("array complex\n2 1\n0 1\n4 0", [1j, 4]),
+    ],
+)
+def test_vectors(content, expected, read):
+    found = read("%%MatrixMarket vector " + content)
+    assert found.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("coordinate real general\n3\n1 5\n2 6", "2 entries of a vector of 3: the file is cut off"),
+        ("coordinate real general\n2 2\n1 5\n3 6", "line 4.* outside"),
+        ("coordinate real general\n2 1\n1 1 5", "line 3.* a row, a value and no more"),
+        ("array real general\n2 2\n1\n2\n3\n4", "line 2.* length of the vector"),
+        ("array real symmetric\n1\n1", "only be general"),
+    ],
+)
+def test_faulty_vectors(content, message, read):
+    with pytest.raises(ValueError, match=message):
+        read("%%MatrixMarket vector " + content)
+
+
+@pytest.mark.parametrize(("setting", "used"), [(0, 3), (2, 2), (8, 3)])
+def test_scipy_keeps_to_the_thread_limit_and_gets_its_setting_back(
+    setting, used, read, monkeypatch
+):
+    reader, mmread, seen = scipy.io._fast_matrix_market, scipy.io.mmread, []
+
+    def spy(*args, **options):
+        seen.append(reader.PARALLELISM)
+        return mmread(*args, **options)
+
+    monkeypatch.setattr("oplowrank.io.market.thread_limit", lambda: 3)
+    monkeypatch.setattr(reader, "PARALLELISM", setting)
+    monkeypatch.setattr(scipy.io, "mmread", spy)
+    read(PLAIN)
+    with pytest.raises(ValueError, match="outside"):
+        read(PLAIN.replace("2 1 ", "2 0 "))
+    assert (seen, reader.PARALLELISM) == ([used, used], setting)

@@ -93,6 +93,11 @@ def test_spellings_of_one_matrix(name, read):
         ("a,b,note\n1.5,2.5\n4.5,5.5", {"columns": ["b", np.int64(0)]}, [[2.5, 1.5], [5.5, 4.5]]),
         ("x\n1,5\n2,25", {"columns": "x", "decimal": ","}, [[1.5], [2.25]]),
         ("1,05\n2,25", {"columns": [0, 1]}, [[1, 5], [2, 25]]),
+        ("2 3\n1 2 3\n4 5 6", {"header": True}, [[1, 2, 3], [4, 5, 6]]),
+        ("Title\n0.5,1.0,1.5\n4,2,7", {"header": True}, [[4, 2, 7]]),
+        ("Title\n2020;2021\n4;7", {"header": True}, [[4, 7]]),
+        ("# u v\n0 1\n0.5 2", {"columns": ["u"]}, [[0], [0.5]]),
+        ("u,v\nm,m\n0,1\n0.5,2", {"header": True}, [[0, 1], [0.5, 2]]),
         ("1 2\n3 4", {"suffix": "mat"}, [[1, 2], [3, 4]]),
     ],
 )
@@ -195,3 +200,102 @@ def test_public_tables(data):
         olr.read_matrix(path, columns=range(9))
     with pytest.raises(ValueError, match=r"row 2, column 1 \(date\) .* columns="):
         olr.read_matrix(data("co2-ppm-daily.csv"))
+
+
+ROWS = "{0}0.5{1}-2.25\n{2}1.5{1}3.75\n{3}-7.5{1}0.125\n"
+NUMBERS = [[0.5, -2.25], [1.5, 3.75], [-7.5, 0.125]]
+BARE = ROWS.format("", ",", "", "")
+INDEXED = ROWS.format("5,", ",", "0,", "2,")
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (",Unnamed: 0,u,v\n" + ROWS.format("0,7,", ",", "1,4,", "2,9,"), {}),
+        (",0,1\n" + INDEXED, {}),
+        (",u,v\n" + INDEXED, {"columns": [0, 1]}),
+        (",u,v\n" + INDEXED, {"columns": [1, 2]}),
+        (",7,9\n" + INDEXED, {"columns": ["7", "9"]}),
+        (",u,v\n" + ROWS.format("1,", ",", "#2,", "%3,"), {}),
+        ("u,v\n" + INDEXED, {"header": True}),
+        ("u,v\n,m\n" + BARE, {}),
+        ("u,v\nkg,m\n" + BARE, {"columns": ["u", "v"]}),
+        ("% made by hand\n% u v\n" + BARE, {"columns": ["u", "v"]}),
+        ("# u,v\n" + BARE, {"header": True}),
+        ("# made by hand\n0,1\n" + BARE, {"header": True}),
+        (BARE + "#4.5,1.5\n#2.5,1.5\n", {}),
+        ("u,v\n" + BARE + "Source: a survey\n", {"header": True}),
+        ("Results\n" + BARE, {}),
+        ('Results\n""\n' + BARE, {}),
+        ("3,2\n" + BARE, {"header": True}),
+        ("Spectra\n400.5,407.5\n" + BARE, {"header": True, "columns": ["400.5", "407.5"]}),
+        ("% change,v\n" + BARE, {"columns": ["% change", "v"]}),
+        (",0,1\n" + ROWS.format("#1,", ",", "2,", "3,"), {}),
+        (",u,v\n" + ROWS.format(",", ",", "b,", "c,"), {}),
+        ("My results\n" + BARE.replace(",", " "), {}),
+    ],
+)
+def test_headers_labels_and_comments_are_set_aside(content, options, read):
+    np.testing.assert_array_equal(read(content, **options), NUMBERS)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("u,v\n" + INDEXED, {}, "header=True if it is a header .* header=False if it is a title"),
+        ("u,v\n" + INDEXED, {"columns": [0, 1]}, "header=True"),
+        (",u,v\n" + INDEXED, {"columns": [1]}, "'v' without the labels and 'u' with them"),
+        (",7,9\n" + INDEXED, {"columns": [1, 2]}, "header=True"),
+        ("k,0,1\n" + INDEXED, {"columns": [1, 2]}, "header=True"),
+        ("# u,v\n0,1\n" + BARE, {"header": True}, "header=False if it is a row"),
+        ("10,20\n" + BARE, {}, "header=True or header=False"),
+        ("0,1\n5,7\n2,2\n", {}, "header=True or header=False"),
+        ("# my own data\n" + BARE, {"header": True}, "pass header=False"),
+        (",u,v\nfirst,,\nb,1,2\nc,3,4\n", {}, r"row 2, column 2 \(u\) is empty"),
+        (",u\nfirst,NaN\nb,1\nc,3\n", {}, "row 2.* not a finite number"),
+        (",u\na,1.5\n# of runs,4\nc,2.5\n", {}, "line 3.* a comment or a row"),
+        ("x,y\n" + "1.5,\n" * 301 + "1.5,2\n1.5,\n", {}, r"column 2 \(y\) is empty"),
+        (",1.5\n" * 301 + "2,1.5\n,1.5\n", {}, "row 302, column 1 holds '2'"),
+    ],
+    ids=lambda _: "",
+)
+def test_no_row_or_column_is_lost_or_gained_in_silence(content, options, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+@pytest.mark.parametrize("top", ["", "run,u,v\n"])
+def test_both_values_that_a_refusal_offers_for_row_numbers_work(top, read):
+    offers = r"columns=range\(-2, 0\) to leave them out, or columns=range\(-3, 0\) to keep"
+    with pytest.raises(ValueError, match=offers):
+        read(top + INDEXED)
+    np.testing.assert_array_equal(read(top + INDEXED, columns=range(-2, 0)), NUMBERS)
+    np.testing.assert_array_equal(read(top + INDEXED, columns=range(-3, 0))[:, 0], [5, 0, 2])
+
+
+@pytest.mark.parametrize(
+    "M",
+    [
+        np.arange(12).reshape(4, 3),
+        abs(np.subtract.outer(range(4), range(4))),
+        np.add.outer(range(1, 5), range(4)),
+        np.eye(4),
+        [[4, 0.5, 0], [1, 3, 0.25], [0, 1, 5]],
+        [[1], [0.5], [0.25]],
+        [[1990, 0.5], [1991, 1.5], [1992, 2.5]],
+    ],
+)
+def test_ordinary_matrices_with_whole_numbers_need_no_keyword(M, tmp_path):
+    np.savetxt(tmp_path / "A.csv", M, "%g", ",")
+    np.testing.assert_array_equal(olr.read_matrix(tmp_path / "A.csv"), M)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize(("last", "value"), [("2,5", 2.5), ("2.5", 2.5), ("2+1i", 2 + 1j)])
+def test_the_last_block_has_a_say_in_all_before_it(last, value, encoding, read, monkeypatch):
+    monkeypatch.setattr("oplowrank.io.text._PIECE", 7)
+    text = "Höhe;Maß\r\n" + "7;-1\r\n\r\n# größer\r\n" * 300 + f"7;{last}"
+    found = read(text.encode(encoding), columns=["Maß"])
+    np.testing.assert_array_equal(found[:, 0], [-1] * 300 + [value])
+    with pytest.raises(ValueError, match="row 903, column 2 .* 'x'"):
+        read((text + "\r\n7;x").encode(encoding))
