@@ -32,6 +32,8 @@ def client(tmp_path_factory):
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # or its API takes 8787
     folder = str(tmp_path_factory.mktemp("workers"))
     with (
+        # On a busy machine, a worker may take longer to restart than Dask waits by default.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "5 minutes"}),
         LocalCluster(
             n_workers=2, threads_per_worker=1, local_directory=folder, **options
         ) as cluster,
