@@ -194,6 +194,7 @@ SVD = "--as svd --rank 2 -o F.npz"
         (f"compress K.npy --points b.npy {SVD}", 2, "--as hss"),
         (f"compress K.npy:A {SVD}", 2, "FILE:NAME does not apply"),
         (f"compress doubt.csv {SVD}", 2, "pass --decimal ','"),
+        (f"compress counted.csv {SVD}", 2, "pass FILE:-1 to leave them out, or FILE:-2,-1 to"),
         (f"compress saved.npz {SVD}", 2, "oplowrank info"),
         (f"compress hilbert.npy --inverse {SVD}", 1, "singular"),
         (f"compress tall.npy --inverse {SVD}", 2, "--inverse needs a square"),
@@ -223,7 +224,7 @@ SVD = "--as svd --rank 2 -o F.npz"
 )
 def test_a_mistake_gets_one_line_and_changes_no_file(line, status, message, folder, capsys):
     texts = {"short.csv": "1,2\n3,4\n5,6", "doubt.csv": "1,5\n2,05", "typo.py": "A = = 1"}
-    texts["tri.csv"] = "1,2\n0,1"
+    texts |= {"tri.csv": "1,2\n0,1", "counted.csv": "0,0.5\n1,2.5\n2,1.5"}
     for name, text in (texts | {"script.py": "raise SystemExit(0)"}).items():
         Path(name).write_text(text)
     os.link("K.npy", "link")
