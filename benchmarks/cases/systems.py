@@ -18,19 +18,21 @@ import oplowrank as olr
 from benchmarks import elements
 from benchmarks.report import Report
 
-TRIALS = 1200
+TRIALS = 1000
+_PATIENCE = 1000  # iterations for a large function, which saves time and adds to the refusals
 TOLERANCE = 1e-8  # an error below the default tolerance is no fault, whatever the unscaled one
-# The cells along a side. An array is factored at once up to n = 1,062. The last of each gives a
-# sparse matrix that is not, and a function that is too large to be read whole.
+# The cells along a side: two small meshes, and then one for each kind of form that is past the size
+# at which its method changes. An array is factored at once up to n = 1,062, a sparse matrix while
+# that is cheap, and a function is read whole up to n = 4,096.
 CELLS = {
-    "poisson": (8, 20, 36, 210),
-    "poisson_3d": (5, 8, 10, 22),
-    "convection": (8, 20, 36, 210),
-    "elasticity": (6, 14, 24, 110),
-    "stokes": (4, 7, 12, 48),
-    "plate": (5, 10, 17, 72),
+    "poisson": (8, 18, 33, 205, 64),
+    "poisson_3d": (5, 7, 10, 20, 16),
+    "convection": (8, 18, 33, 205, 64),
+    "elasticity": (6, 12, 23, 100, 45),
+    "stokes": (4, 6, 11, 44, 22),
+    "plate": (5, 9, 17, 66, 33),
 }
-SIZES = (0.35, 0.35, 0.22, 0.08)  # the share of the trials that each takes
+SIZES = (0.55, 0.33, 0.12)  # the share of the trials that each takes
 PUBLIC = ("bcsstk03", "bcsstk14", "nos2", "494_bus", "mhd1280b", "Journals")
 PUBLIC += ("west0479", "young1c", "plskz362")
 FORMS = ("sparse", "dense", "function", "function without flags", "function without an adjoint")
@@ -106,7 +108,7 @@ def _in_form(A: Any, form: str) -> Any:
 
 
 def _solved(A: Any, b: np.ndarray, form: str, seed: int) -> tuple[np.ndarray | None, int]:
-    limit = 5000 if form not in ("sparse", "dense") and len(b) > 4096 else None  # to save time
+    limit = None if form in ("sparse", "dense") or len(b) < 3000 else _PATIENCE
     try:
         solution = olr.solve(_in_form(A, form), b, maxiter=limit, rng=seed)
     except olr.ConvergenceError as error:
@@ -129,16 +131,15 @@ def _units(rng: np.random.Generator, fields: np.ndarray, pattern: str, decades: 
     return 10.0 ** (exponents if pattern == "at random" else exponents * (rng.random(n) < 0.05))
 
 
-def trial(seed: int, largest: int = 3) -> Outcome:
-    """`largest` is the last of the sizes that it may take."""
+def trial(seed: int, largest: int = 2, public: bool = True) -> Outcome:
+    """`largest` is the last of the sizes that it may take, and `public` allows those matrices."""
     rng = np.random.default_rng([seed, 13])
-    name, cells, boundary = str(rng.choice(PUBLIC)), 0, ""
-    if rng.random() < 0.75 or not _public(name).exists():
-        name, size = str(rng.choice(list(CELLS))), min(rng.choice(4, p=SIZES), largest)
-        cells = CELLS[name][size]
+    name, cells, boundary, form = str(rng.choice(PUBLIC)), 0, "", str(rng.choice(FORMS))
+    if rng.random() < 0.85 or not (public and _public(name).exists()):
+        name, size = str(rng.choice(list(CELLS))), min(rng.choice(3, p=SIZES), largest)
+        cells = CELLS[name][size if size < 2 else {"dense": 2, "sparse": 3}.get(form, 4)]
         boundary = str(rng.choice(["elimination", "identity", "penalty"]))
     A, b, fields, truth = problem(name, cells, boundary)
-    form = str(rng.choice([f for f in FORMS if f != "dense" or len(b) < 3000]))
     side = rng.choice(["rows", "unknowns", "both alike", "both apart"], p=[0.3, 0.3, 0.3, 0.1])
     pattern, decades = rng.choice(["at random", "by field", "a few"]), rng.choice([1, 3, 6, 12, 12])
     left, right = (_units(rng, fields, pattern, decades) for _ in range(2))

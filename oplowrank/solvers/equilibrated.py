@@ -13,7 +13,6 @@ good as LAPACK's, and is accepted unless that rounding leaves x undetermined.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,13 @@ _AIM = 0.1  # of the goal, for a round on a scaled system, whose residual is not
 # that is not worth correcting; and one that rounding explains, once the iteration has stalled.
 _AT_FLOOR, _ROW_FLOOR, _NEAR_FLOOR = 2, 8, 32
 _NEGLIGIBLE = 1e-32  # an entry of x, over the largest, that no choice of units explains
+_STEADY = 1e-3  # a relative correction and residual that an x along a null vector would exceed
+_CANCELLING = 0.1  # |b| over the terms of a row, above which the row may be a penalty
 _OUT_OF_REACH = 0.1  # a goal, over a residual at the floor, that luck will not meet
+
+
+def _unit(x: Array) -> Array:
+    return np.asarray(x / binary_scale(x))
 
 
 class EquilibratedSystem(System):
@@ -43,11 +48,13 @@ class EquilibratedSystem(System):
     magnitudes: Magnitudes
     scaling: Scaling | None = None
     is_examined = uneven = False
+    exact = singular = False  # whether M is a factorization, and whether one has shown A singular
 
     def __init__(self, A: Any, b: ArrayLike, **options: Any) -> None:
         super().__init__(A, b, "solve", **options)
         self.explicit = options["rtol"] is not None
         self.at_floor, self.uncertainty = np.zeros(len(self.goal), bool), np.zeros(len(self.goal))
+        self.moved = np.ones(len(self.goal))  # the last correction of each column, over its length
         # A function in single precision that is declared double has a fault, and not a floor.
         single = is_single(self.A.dtype) and is_single(self.A._precision)
         self.unit = eps(self.A.dtype if single else self.X.dtype)
@@ -76,7 +83,8 @@ class EquilibratedSystem(System):
 
     def start_afresh(self, *, forgive: bool = True) -> None:
         """Drop the columns of X that do worse than zero and, to `forgive`, their failures."""
-        worse = (self.level > 1) & (self.needed < 1) & ~self.at_floor
+        spoiled = forgive and self.exact and self.singular  # by a huge multiple of a null vector
+        worse = ((self.level > 1) | spoiled) & (self.needed < 1) & ~self.at_floor
         self.X[:, worse], self.R[:, worse], self.residual[worse] = 0, self.B[:, worse], 1
         self.terms[:, worse] = self.weights[:, worse] = 0
         self.only_rounding = False
@@ -173,7 +181,11 @@ class EquilibratedSystem(System):
         return R, targets
 
     def _corrected(self, D: Array) -> Array:
-        return super()._corrected(D if self.scaling is None else self.scaling.right[:, None] * D)
+        X = super()._corrected(D if self.scaling is None else self.scaling.right[:, None] * D)
+        j = self._round[0]
+        with np.errstate(all="ignore"):
+            self.moved[j] = column_norms(X - self.X[:, j]) / column_norms(X)
+        return X
 
     def _round_fall(self) -> Array:
         ratios, columns = np.ones((len(self._reports), len(self.goal))), self._round[0]
@@ -207,6 +219,11 @@ class EquilibratedSystem(System):
             self._accept_floor(j[self._within(j, _NEAR_FLOOR, by_x=not self.only_rounding)])
 
     def _accept_floor(self, j: Array) -> None:
+        """Unless x is that of a singular system, which is so long that any b is in its rounding."""
+        if self.singular:
+            return
+        if not (self.magnitudes.A.hermitian or self.exact):  # no left null vector would show
+            j = j[self.only_rounding & (np.maximum(self.moved, self.level)[j] <= _STEADY)]
         self.uncertainty[j] = [self._uncertainty(column) for column in j]
         j = j[self.uncertainty[j] < 1 / ASSEMBLY]
         self.at_floor[j], self.failures[j] = True, PATIENCE
@@ -215,26 +232,24 @@ class EquilibratedSystem(System):
     def _uncertainty(self, j: int) -> float:
         """How far rounding in the entries of A could move x along itself, relative to its length.
 
-        The x of a singular system is nearly a null vector, and for the left one w, wᴴ A x is lost
-        in rounding. A preconditioner draws w out of x; without one, x has to stand in for it.
+        For a left null vector w, wᴴ A x is lost in rounding. An inverse draws w out of x. If A is
+        Hermitian x itself is w, but for rows under a penalty, which would outweigh the others.
         """
-        left, right = self.scaling or (1.0, 1.0)
-        x = self.X[:, j] / right
-        x, r = x / binary_scale(x), self.R[:, j]
-        w = left * x
-        if self.M is not None and self.M._has_adjoint:
-            w = self.M._apply((x / right)[:, None], adjoint=True)[:, 0]
-        worst, vectors = 0.0, [w]
-        if self.uneven and self._needed(np.array([j]), self.weights[:, [j]], _SLACK, 0) < 1:
-            vectors.append(
-                np.sign(x) * self.weights[:, j]
-            )  # a penalty would outweigh the rest of x
-        for v in vectors:
-            v = v / binary_scale(v)
-            change = self.unit * float(np.abs(v) @ self.terms[:, j]) + abs(np.vdot(v, r))
-            size = abs(np.vdot(v, self.B[:, j] - r))
-            worst = max(worst, float(change / size) if size else math.inf)
-        return worst
+        r, b, terms = self.R[:, j], self.B[:, j], self.terms[:, j]
+        x = self.X[:, j].astype(r.dtype)
+        if self.exact and self.M is not None and self.M._has_adjoint:
+            right = 1 if self.scaling is None else self.scaling.right
+            starts = np.column_stack([x, _unit(x / right) / right])  # in either's units
+            vectors = list(self.M._apply(starts / binary_scale(starts, axis=0), adjoint=True).T)
+        elif not self.magnitudes.A.hermitian:
+            return float(self.moved[j])
+        elif self.uneven and self._needed(np.array([j]), self.weights[:, [j]], _SLACK, 0) < 1:
+            vectors = [x, x * (np.abs(b) < _CANCELLING * terms)]
+        else:
+            vectors = [x]
+        W = np.array([_unit(w) for w in vectors]).conj()
+        change = self.unit * (np.abs(W) @ terms) + np.abs(W @ r)
+        return float(shortfall(change, np.abs(W @ (b - r))).max())
 
     @property
     def finished(self) -> bool:

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse.linalg as spla
 
 from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, double, frobenius
+from oplowrank.core.dense import Array, binary_scale, double, frobenius, is_single
+from oplowrank.core.precision import in_single_precision
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.recurrence import OVERFLOW
 from oplowrank.solvers.system import Method, Report
@@ -44,7 +45,8 @@ class _Stacked:
         return x.ravel().view(double(self.R.dtype)).reshape(self.R.shape)
 
     def _product(self, x: Array) -> Array:
-        Y = self.B._apply(self._block(x).astype(self.R.dtype, copy=False))
+        X = self._block(x)
+        Y = in_single_precision(self.B._apply, X) if is_single(self.R.dtype) else self.B._apply(X)
         if not np.isfinite(Y).all():
             raise ValueError(OVERFLOW)
         self.scale = self.scale or float(binary_scale(Y))

@@ -159,6 +159,7 @@ class _Course:
             if self.better is not None:
                 system.M, self.offer, self.better = self.better.M, self.better, None
                 system.start_afresh()
+                system.exact = self._exact
             last = allowance + system.iterations * self.renewable
             system.maxiter = min(last, system.iterations + _REFINEMENTS) if self._exact else last
             self._iterate()

@@ -28,7 +28,7 @@ def inverted(outlook: Outlook, invert: Callable[[], Any], words: str) -> Remedy:
     except SingularError:
         M = None
     if M is None or getattr(M, "_singular", False):
-        outlook.singular = True
+        outlook.singular = outlook.system.singular = True
     if M is not None:
         if hasattr(M, "_scaling"):
             outlook.adopt(M._scaling)

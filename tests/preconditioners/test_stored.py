@@ -1,11 +1,16 @@
 """The preconditioners that read a stored matrix or its entries."""
 
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import operators as ops
 import oplowrank as olr
+from benchmarks import elements
 from oplowrank.preconditioners import amg, direct, jacobi
 from tests.helpers import bare, definite, random, residual, spied
 
@@ -80,3 +85,70 @@ def test_direct_on_a_singular_matrix(form, rng):
         direct(form(np.ones((3, 3))))
     assert direct(form(random(rng, (40, 30)) @ random(rng, (30, 40)))).condition > 1e14
     assert 1e5 < direct(form(definite(rng, 20, condition=1e6))).condition < 1e7
+
+
+def test_multigrid_keeps_the_rigid_motions_of_elasticity(rng):
+    model = elements.elasticity(40)
+    A, b, _ = model.system("elimination")
+    modes = elements.rigid_motions(40)[~model.fixed]
+    plain, informed = (olr.cg(A, b, M=amg(A, near_nullspace=B)) for B in (None, modes))
+    assert informed.iterations <= min(25, plain.iterations / 3)
+    redundant = np.c_[1e9 * modes, modes.sum(axis=1)]
+    assert olr.cg(A, b, M=amg(A, near_nullspace=redundant)).iterations <= 25
+    for bad in (modes[1:], 0 * modes, np.nan * modes):
+        with pytest.raises(ValueError, match="near_nullspace"):
+            amg(A, near_nullspace=bad)
+
+
+def test_multigrid_prints_nothing():
+    script = """if True:
+        import numpy as np, scipy.sparse as sp, operators as ops, oplowrank as olr
+        L, rng = ops.laplacian((40, 40)), np.random.default_rng(0)
+        rows = sp.diags_array(10 ** rng.uniform(-12, 12, 1600))
+        for A in (rows @ L, L - 2 * sp.eye_array(1600), L - 3.5 * sp.eye_array(1600)):
+            try:
+                olr.preconditioners.amg(A)
+            except ValueError as error:
+                assert "broke down" in str(error)"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert not run.stdout + run.stderr
+
+
+def with_dense_lines(name, kind):
+    N = ops.laplacian(2000 if "chain" in name else (45, 45), boundary="neumann").astype(kind)
+    ones = sp.csr_array(np.full((1, N.shape[0]), 1 + 1j if kind is complex else 1))
+    if "bordered" in name:
+        return sp.block_array([[N, ones.T], [ones, None]], format="csr")
+    M = sp.vstack([ones, sp.csr_array(N)[1:]], format="csr")
+    return M.T if "column" in name else M
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("name", ["chain row", "chain column", "row", "bordered", "bordered chain"])
+def test_dense_rows_and_columns_do_not_fill_the_factors(name, kind, rng):
+    M = with_dense_lines(name, kind)
+    found, X = pickle.loads(pickle.dumps(direct(M))), random(rng, (M.shape[0], 2), kind)
+    assert found.nbytes < 10 * M.nnz * (M.dtype.itemsize + 4)
+    np.testing.assert_allclose(found @ (M @ X), X, atol=1e-7)
+    np.testing.assert_allclose(found.H @ (M.conj().T @ X), X, atol=1e-7)
+    assert "Sparse LU" in olr.solve(M, X, rng=0).method
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_structurally_singular_matrix(seed):
+    rng = np.random.default_rng(seed)
+    M = random(rng, (9, 9)) * (rng.random((9, 9)) < 0.5)
+    M[np.ix_(rng.permutation(9)[:4], rng.permutation(9)[:6])] = 0
+    with pytest.raises(olr.SingularError):
+        direct(sp.csr_array(M))
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("n", [40, 41, 48, 49])
+def test_cholesky_by_panels(n, kind, rng, monkeypatch):
+    monkeypatch.setattr("oplowrank.preconditioners._dense_lu._WHOLE", 40)
+    monkeypatch.setattr("oplowrank.preconditioners._dense_lu._PANEL", 16)
+    P = definite(rng, n, kind)
+    for M, method in ((P, "Cholesky"), (P - 0.101 * np.eye(n), "LU")):
+        assert direct(M).method == method
+        np.testing.assert_allclose(direct(M).to_dense(), np.linalg.inv(M), atol=1e-7)
