@@ -6,7 +6,13 @@ import numpy as np
 
 from oplowrank.core.dense import eps
 from oplowrank.core.errors import warn_of_accuracy
-from oplowrank.lowrank.convergence import Eigenpairs, SingularValues, at_limit, blocks_to_add
+from oplowrank.lowrank.convergence import (
+    ACCURACY,
+    Eigenpairs,
+    SingularValues,
+    at_limit,
+    blocks_to_add,
+)
 from oplowrank.lowrank.forms import Eigen, Form
 from oplowrank.lowrank.iterations import Iteration
 from oplowrank.lowrank.job import Job
@@ -39,6 +45,14 @@ def by_rank(job: Job, k: int) -> LowRank:
         # An iteration keeps what it has found, so its latest values are its best.
         if best is None or upper < least or request.adaptive:
             best, least = result, upper
+        if _sketch_missed_a_value(job, form, k, lower):
+            warning = (
+                "the sketch has missed a value that is larger than the last one returned: "
+                "use sketch='gaussian', or raise max_products"
+            )
+            if job.restart():
+                continue
+            break
         expected = form.error(min(k, len(form.s) - 1)) + job.check.least_value(job.norm)
         if not request.tolerance and lower <= _slack(job) * expected:
             break
@@ -70,6 +84,7 @@ def _iterate(job: Job, k: int) -> str | None:
                 f"the default limit is reached, after {finder.steps:g} power steps. To go on, give "
                 f"a budget such as max_products={_ADVISED_BUDGET * job.A.products}"
             )
+            cause += "" if request.name == "krylov" else ", with method='krylov'"
         elif sum(job.deepen() for _ in range(blocks_to_add(finder))):
             continue
         elif job.out_of_memory:
@@ -78,6 +93,14 @@ def _iterate(job: Job, k: int) -> str | None:
             cause = f"the budget of {job.budget} products is spent. Raise max_products"
         return f"{doubt}: {cause}. To accept a fixed number of steps, give power_iters"
     return None
+
+
+def _sketch_missed_a_value(job: Job, form: Form, k: int, error: float) -> bool:
+    """A structured sketch can be blind to a direction, which no step finds and the check does."""
+    request = job.request
+    if request.supply.is_gaussian or not (k and request.adaptive and form.returns_values):
+        return False
+    return error > (1 + ACCURACY) * float(form.s[k - 1]) + job.check.least_value(job.norm)
 
 
 def _describe_noise(job: Job, form: Form, k: int) -> str | None:

@@ -138,6 +138,16 @@ class Job:
             show_status("error about %.1e", finder.residual)
         return columns > 0
 
+    def restart(self) -> bool:
+        """Start again from a Gaussian sketch, if the budget allows that."""
+        fresh = self.request.method.finder(self.finder.source, self.request.power_iters)
+        k = self.request.rank or 0
+        if fresh.cost * self.request.width + self.form.cost * k > self._spare():
+            return False
+        self.request.supply.distrust()
+        self.finder = fresh
+        return True
+
     def deepen(self) -> bool:
         """Take one more step of an iteration. Returns whether the budget and memory allowed it."""
         finder = self.finder

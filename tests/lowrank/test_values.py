@@ -141,6 +141,21 @@ def test_the_advice_at_the_default_limit_works(method, monkeypatch):
     np.testing.assert_allclose(F.s, s[:3], rtol=0.01)
 
 
+@pytest.mark.parametrize("sketch", ["subsample", "asph"])
+@pytest.mark.parametrize("factorize", [olr.svd, olr.eigh])
+def test_a_sketch_that_is_blind_to_a_value_is_replaced(factorize, sketch, rng):
+    s = 0.96 ** np.arange(200)
+    for seed in range(4):
+        F = factorize(np.diag(rng.permutation(s)), 6, sketch=sketch, rng=seed)
+        np.testing.assert_allclose(values(F), s[:6], rtol=0.01)
+
+
+def test_a_blind_sketch_is_reported_if_the_budget_allows_no_other():
+    A, S = np.diag(0.5 ** np.arange(200)), np.eye(200)[:, 1:16]
+    with pytest.warns(olr.AccuracyWarning, match="sketch='gaussian'"):
+        assert olr.svd(A, 3, sketch=S, max_products=75, rng=0).products <= 75
+
+
 def test_a_lack_of_memory_is_reported(monkeypatch):
     monkeypatch.setattr(job, "fits", lambda size: False)
     with pytest.warns(olr.AccuracyWarning, match="memory.*method='shifted'"):
