@@ -32,11 +32,11 @@ from oplowrank.lowrank.factorizations import (
 from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.streaming import StreamingSketch
 from oplowrank.solvers.accelerated import accelerated_cg
+from oplowrank.solvers.auto.solve import solve
 from oplowrank.solvers.cg import cg
 from oplowrank.solvers.lstsq.driver import lstsq
 from oplowrank.solvers.normal import cgne, cgnr
 from oplowrank.solvers.solution import Solution
-from oplowrank.solvers.solve import solve
 
 __version__ = "0.1.0"
 

@@ -158,6 +158,12 @@ def hss(
         raise
 
 
+def expected_products(A: LinearOperator, rank: float) -> float:
+    """About what `hss` takes, given the rank across one cut. Most nodes have two cuts."""
+    rows, spare, check = max(_LEAF_SIZE, 3 * rank), 12, 30
+    return (1 if A.hermitian else 2) * (rows + 1.5 * rank + spare) + check
+
+
 def takes_own_points(A: LinearOperator, rtol: float) -> bool:
     """Whether `hss` would order the rows by `A.points`."""
     if (points := points_of(A)) is None:

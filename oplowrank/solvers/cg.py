@@ -33,7 +33,8 @@ def cg(
     """Solve A x = b for a Hermitian positive definite operator.
 
     Each column of b has converged when ``‖b - A x‖ <= max(atol, rtol * ‖b‖)``. That residual comes
-    from a fresh product in double precision, not from the recurrence.
+    from a fresh product, not from the recurrence. It sees only the largest rows of A: if they differ
+    much in size, as under a penalty, use `olr.solve`.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ def cg(
     b : array_like, shape (n,) or (n, k)
         The columns share a search space, and so take fewer iterations than each would alone. An
         iteration is one block product, in which finished and dependent columns take no part.
-    M : operator, array or sparse matrix, optional
+    M : operator, array, sparse matrix, or anything with a ``solve`` method, optional
         A positive definite approximation of the inverse of A.
     x0 : array_like, optional
         The first guess: one vector, or one for each column.

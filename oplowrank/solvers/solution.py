@@ -17,7 +17,8 @@ class Solution:
     x : ndarray
         Shaped as b.
     converged : bool
-        Whether the true residual of every column meets the tolerance.
+        Whether the true residual of every column meets the tolerance. From `solve` with the default
+        tolerance, it may instead be as small as rounding allows.
     iterations : int
         Those of the slowest column.
     residual : float or ndarray
@@ -38,7 +39,8 @@ class Solution:
     rank : int or None
         From `lstsq`: the rank that A was taken to have.
     backward_error : float, ndarray or None
-        From `lstsq`: an estimate of the least relative change to A that makes x a minimizer.
+        From `solve`, an estimate of the least relative change to the rows of A and b that makes x
+        exact. From `lstsq`, of the least relative change to A that makes x a minimizer.
     """
 
     x: Array = field(repr=False)

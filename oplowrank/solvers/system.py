@@ -7,7 +7,7 @@ columns, and iterates until it believes that they are small enough. A fresh prod
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,8 +61,23 @@ class Method:
         return None
 
 
+class Round(NamedTuple):
+    """One run of a method, on some of the columns."""
+
+    columns: Array
+    scales: Array  # by which their residuals were divided
+    targets: Array
+    ratios: list[Any]  # as the method has reported them so far
+
+    def table(self) -> Array:
+        """The ratios, in a row for each iteration."""
+        return np.reshape(self.ratios, (len(self.ratios), len(self.columns)))
+
+
 class System:
     """A X = B, with each column of B scaled to order one. R is always the true residual."""
+
+    round: Round  # the latest
 
     def __init__(
         self,
@@ -102,8 +117,6 @@ class System:
         self.residual = np.where(size > 0, 1.0, 0.0)  # relative
         self.iterations = 0
         self._history = [self.residual[None].copy()]  # some rows for each finished round
-        self._reports: list[Any] = []  # of the round under way
-        self._round = np.arange(0), np.ones(0)  # its columns, and their scales
         self.only_rounding = False  # whether the last round's own estimates met its targets
         self.needed = shortfall(self.goal, self.residual)  # 1 or more for a finished column
         if X0 is not None:
@@ -140,16 +153,12 @@ class System:
         """The right-hand sides of a round, and the factors by which it is to reduce them."""
         return self.R.take(columns, axis=1), self.needed[columns]
 
-    def _estimates(self) -> Array:
-        """The rows of the history that the round under way has reported."""
-        rows, columns = np.tile(self.residual, (len(self._reports), 1)), self._round[0]
-        rows[:, columns] *= np.reshape(self._reports, (len(rows), len(columns)))
-        return rows
-
-    def history(self) -> Array:
-        return np.concatenate(
-            [*self._history, self._estimates()] if self._reports else self._history
-        )
+    def _record(self) -> None:
+        """Add the estimates of the round that has ended to the history."""
+        if self.round.ratios:
+            rows = np.tile(self.residual, (len(self.round.ratios), 1))
+            rows[:, self.round.columns] *= self.round.table()
+            self._history.append(rows)
 
     @property
     def converged(self) -> bool:
@@ -161,10 +170,10 @@ class System:
 
         def report(ratios: ArrayLike) -> bool:
             nonlocal stopped
-            self._reports.append(ratios)
+            self.round.ratios.append(ratios)
             self.iterations += 1
             if shown:
-                show_status("residual %.1e", np.max(self.residual[self._round[0]] * ratios))
+                show_status("residual %.1e", np.max(self.residual[self.round.columns] * ratios))
             stopped = watch is not None and watch()
             return not stopped and self.iterations < self.maxiter
 
@@ -173,14 +182,14 @@ class System:
             if not columns.size:
                 break
             R, targets = self._pose(columns)
-            self._round = columns, binary_scale(R, axis=0)
-            R = (R / self._round[1]).astype(self.X.dtype, copy=False)
-            targets = np.maximum(targets, eps(R.dtype))
+            targets, scales = np.maximum(targets, eps(self.X.dtype)), binary_scale(R, axis=0)
+            self.round = Round(columns, scales, targets, [])
+            R = (R / scales).astype(self.X.dtype, copy=False)
             try:
                 D = method.run(R, targets, report, self.maxiter - self.iterations)
-                self.only_rounding = all(np.all(last <= targets) for last in self._reports[-1:])
+                self.only_rounding = all(np.all(last <= targets) for last in self.round.ratios[-1:])
             finally:  # so that `solve` can go on by another method
-                self._end_round()
+                self._record()
             self._accept(columns, self._corrected(D), np.inf)
 
             progress = self._progress()
@@ -188,19 +197,15 @@ class System:
             self.best = np.minimum(self.best, progress)
             self.failures[columns] = self.failures[columns] * ~improved + method.setbacks(improved)
 
-    def _end_round(self) -> None:
-        self._history += [self._estimates()] if self._reports else []
-        self._reports = []
-
     def _corrected(self, D: Array) -> Array:
-        columns, scales = self._round
+        columns, scales, *_ = self.round
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(self.X[:, columns] + scales * D, self.X.dtype)
 
     def x(self, D: Array) -> Array:
         """The iterate within a round, given its correction so far."""
         X = self.X.copy()
-        X[:, self._round[0]] = self._corrected(D)
+        X[:, self.round.columns] = self._corrected(D)
         return np.multiply(X, self.scale).reshape(self.shape)
 
     def solution(
@@ -209,7 +214,7 @@ class System:
         """The result. If it has not converged, and `strict`, it is raised instead."""
         x = rescaled(self.X, self.scale).reshape(self.shape)
         fault = None if self.converged or not strict else self._explain(method)  # it may multiply
-        history = self.history().reshape(self.iterations + 1, *self.shape[1:])
+        history = np.concatenate(self._history).reshape(self.iterations + 1, *self.shape[1:])
         fields = {"preconditioner": self.M, "condition": method.condition()} | fields
         solution = Solution(
             x=x,

@@ -126,7 +126,7 @@ def test_a_saved_result_preconditions(made, run):
     else:
         run(f"compress {made} --as hss --rtol 1e-8 -o M.npz --seed 0")
     facts = run("solve model.py:A --rhs b.npy -o x.npy --preconditioner M.npz --seed 0")
-    assert facts["products"] <= 5
+    assert facts["products"] <= 5 + 4  # four of them show the sizes of the rows
     assert residual(K, np.load("x.npy"), B) <= 1e-8
 
 

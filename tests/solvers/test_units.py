@@ -118,7 +118,7 @@ def test_the_scaling_serves_again(rng):
     first = olr.solve(bare(A, psd=True), b, rng=0)
     again = olr.solve(bare(A, psd=True), 2 * b, M=first.preconditioner, rng=0)
     assert error(again.x, 2 * x) < 1e-6
-    assert again.products <= first.products
+    assert again.iterations <= 1.1 * first.iterations
 
 
 def test_the_factors_of_superlu_serve_as_m(rng):

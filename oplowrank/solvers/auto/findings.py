@@ -1,0 +1,66 @@
+"""What `solve` has learnt of A so far."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from oplowrank.core.base import LinearOperator
+from oplowrank.core.dense import Array
+from oplowrank.preconditioners._scaling import Scaling, by_rows, equilibrated
+from oplowrank.solvers.auto.budget import Budget, Cost
+from oplowrank.solvers.auto.floor import SystemWithFloor
+
+_WORTH_SCALING = 30  # the spread of a scaling from which it is used
+
+
+class Preconditioner(NamedTuple):
+    M: LinearOperator | None
+    name: str  # as it stands in a sentence
+    exact: bool = False  # whether it is the inverse but for rounding
+
+
+# The building of a preconditioner. It yields the cost of its next step, or several costs of which
+# any will do, and goes on when that is affordable. It also goes on after a preconditioner that
+# has proved too weak, and may then yield a stronger one.
+Steps: TypeAlias = Iterator[Cost | list[Cost] | Preconditioner]
+
+
+class Findings:
+    def __init__(
+        self,
+        given: LinearOperator,
+        system: SystemWithFloor,
+        points: Array | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.given, self.system, self.points, self.rng = given, system, points, rng
+        self.A = system.magnitudes.A  # flagged, if it has proved Hermitian
+        self.stored, self.budget = given.stored(), Budget(system.A)
+        self.definite = self.A.hermitian  # until CG shows otherwise
+        self.singular = False
+        self.least, self.largest = math.inf, 0.0  # eigenvalues of `scaled()` that plain CG has seen
+        self.condition = 1.0  # the worst that CG has seen, under any M
+        self.notes: list[str] = []  # on what was tried in vain
+        # Until `equilibrate` has found a better one, that which the rows' sizes suggest.
+        self.scaling = by_rows(system.magnitudes.rows, self.A.hermitian) if system.uneven else None
+        self._equilibrated = False
+
+    def equilibrate(self) -> None:
+        """Find the scaling, once. A definite operator whose rows are of one size needs none."""
+        if not self._equilibrated and (self.system.uneven or not self.definite):
+            with self.budget.investing():
+                self.adopt(equilibrated(self.system.magnitudes))
+
+    def adopt(self, scaling: Scaling) -> None:
+        self.scaling = scaling if scaling.spread() > _WORTH_SCALING else self.scaling
+        self._equilibrated = True
+
+    def scaled(self) -> LinearOperator:
+        self.equilibrate()
+        return self.A if self.scaling is None else self.scaling.of(self.A)
+
+    def unscaled(self, M: LinearOperator) -> LinearOperator:
+        """The preconditioner for A, given M for `scaled()`."""
+        return M if self.scaling is None else self.scaling.undone(M)
