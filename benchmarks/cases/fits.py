@@ -105,7 +105,7 @@ LARGE = {  # on both sides of the size at which a function is first given to LSQ
     "function, just small": lambda: regression(5000, (LARGE_FUNCTION - 6,)),
     "function, just large": lambda: regression(5000, (LARGE_FUNCTION - 5,)),
 }
-_LARGE_EVERY = 60  # trials: each takes seconds
+_LARGE_EVERY = 150  # trials: factoring a sketch of that size takes many seconds
 
 
 class Truth(NamedTuple):

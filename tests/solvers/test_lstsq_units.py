@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import oplowrank as olr
 from benchmarks.cases import fits
+from oplowrank.solvers.lstsq import methods
 from tests.helpers import bare, random
 
 FORMS = [np.asarray, sp.csr_array, bare]
@@ -132,3 +133,17 @@ def test_a_warning_where_the_shortest_would_spoil_the_fit():
     with pytest.warns(olr.AccuracyWarning, match="shorter"):
         solution = olr.lstsq(A, b := np.array([1.0, 2, 0, 1]), rng=0)
     close(A @ solution.x, b, 1e-14)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+def test_a_large_x0_for_an_empty_column_hides_no_misfit(method, form, rng):
+    units = 2.0 ** np.r_[0, 0, 0, 0, 0, -30, -30, 40, -20]
+    A, b, x0 = trap(rng) * units, random(rng, 60), 1 / units
+    found = olr.lstsq(form(A), b, x0=x0, method=method, rng=0).x
+    close(found * units, (x0 + exact(A, b - A @ x0)) * units, 1e-11)
+
+
+def test_a_penalty_is_refined_where_a_copy_of_a_would_not_fit(monkeypatch):
+    monkeypatch.setattr(methods, "fits", lambda _: False)
+    test_boundary_values_by_penalty(100, np.asarray)

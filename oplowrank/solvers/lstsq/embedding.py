@@ -15,7 +15,7 @@ from oplowrank.core.parallel import CHUNK, spread
 from oplowrank.sketches._supply import Supply, deviation
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.graded import default_rcond, right_inverse
-from oplowrank.solvers.lstsq.scaling import UNEVEN, positive, stiffness
+from oplowrank.solvers.lstsq.scaling import UNEVEN, as_units, stiffness
 
 _PANEL = 2**23  # entries of T that are held at once
 _DISTORTION = 10  # the most by which a sketch may shrink a typical vector
@@ -54,7 +54,7 @@ class Embedding:
         R, C = _triangularize(Z, B if S is None else S._apply(B, adjoint=True))
         R, C = R / length, C / length
 
-        self.D = positive(column_norms(R))
+        self.D = as_units(column_norms(R))
         if rcond is not None:
             self.D[:] = self.D.max()
         U, sigma, Vh = la.svd(R / self.D)

@@ -17,7 +17,7 @@ from oplowrank.core.dense import Array, DType, ct, double, eps
 from oplowrank.core.matrix import Matrix
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.problem import Fit, Problem, tolerable_growth, tolerable_loss
-from oplowrank.solvers.lstsq.scaling import equilibrate, is_consistent, positive, row_lengths
+from oplowrank.solvers.lstsq.scaling import as_units, equilibrate, is_consistent, row_lengths
 
 _CLASS = 16  # weights within this factor are taken together
 _ROUNDS = 3  # of refinement: each can uncover entries of x that are 1 / eps times smaller
@@ -105,6 +105,6 @@ def solve_graded(problem: Problem) -> Fit:
             C = G @ la.solve_triangular(R, ct(Q) @ problem.residual(X)[:, weighted])
             X[:, weighted] += P @ (sigma[:, None] * C)
 
-    lengths = positive(row_lengths(problem.A, np.ones(len(M)), rng, adjoint=True))
+    lengths = as_units(row_lengths(problem.A, np.ones(len(M)), rng, adjoint=True))
     words = "A factorization of all of A, as its rows or columns differ widely in size"
     return problem.direct_fit(X, lengths, words, k)._replace(shortest=shortest)

@@ -16,11 +16,11 @@ from oplowrank.solvers.lstsq.problem import Fit, Problem, tolerable_growth, tole
 from oplowrank.solvers.lstsq.scaling import (
     UNEVEN,
     Scaled,
+    as_units,
     column_lengths,
     equilibrate,
     hides_entries,
     is_consistent,
-    positive,
     row_lengths,
     spread,
     stiffness,
@@ -43,7 +43,8 @@ class Attempt(NamedTuple):
 
     def settles(self, problem: Problem) -> bool:
         """Whether the fit is accurate in every row, or has used up the user's iterations."""
-        accurate = not self.fit.fault and self.stiffness <= tolerable_growth(problem.A.dtype)
+        loss = self.stiffness**2  # as with the condition number, where a residual is left
+        accurate = not self.fit.fault and loss <= max(tolerable_growth(problem.A.dtype), UNEVEN**2)
         return accurate or self.fit.iterations >= problem.maxiter
 
 
@@ -51,13 +52,11 @@ def solve_iteratively(problem: Problem, budget: float, may_factor: bool) -> Atte
     """LSQR gets `budget` iterations for each solve, unless a sparse factorization comes sooner."""
     A, rng = problem.A, problem.rng
     lengths = column_lengths(A, rng)
-    given = A.shape[0] - (A.shape[1] if problem.damp else 0)
-    rows = row_lengths(A, 1 / positive(lengths), rng)[:given]
-    unevenness, plain = spread(rows), None
+    unevenness, plain = _unevenness(problem, as_units(lengths)), None
     if unevenness <= tolerable_growth(A.dtype):
         thorough = unevenness > UNEVEN and problem.rtol is None
         plain = _solve(problem, lengths, budget, may_factor, thorough=thorough)
-        plain = _with_hidden_weights(problem, plain, positive(lengths))
+        plain = _with_hidden_weights(problem, plain, as_units(lengths))
         if plain.settles(problem) or (plain.fit.fault and unevenness <= UNEVEN):
             return plain
         problem = problem.after(plain.fit)
@@ -77,6 +76,24 @@ def solve_iteratively(problem: Problem, budget: float, may_factor: bool) -> Atte
         direct = _by_augmented_system(problem, rows, first, lengths)
         return Attempt(direct) if direct else attempt
     return attempt
+
+
+def _scales_columns(problem: Problem, D: Array) -> bool:
+    """Without scaling, LSQR finds the nearest minimizer by itself, which a wide A always needs."""
+    m, n = problem.A.shape
+    damped_wide = problem.damp and m < 2 * n
+    return m >= n and spread(D) > (tolerable_growth(problem.A.dtype) if damped_wide else _EQUAL)
+
+
+def _unevenness(problem: Problem, D: Array) -> float:
+    """The spread of the rows' lengths, with columns of one length and as LSQR will see them."""
+    A, (m, n) = problem.A, problem.A.shape
+    rows = row_lengths(A, 1 / D, problem.rng)
+    if _scales_columns(problem, D):
+        return spread(rows)
+    own = slice(m - n if problem.damp else m)  # unscaled, LSQR treats weak damping correctly
+    unscaled = row_lengths(A, np.ones(n), problem.rng) if spread(D) > _EQUAL else rows
+    return max(spread(rows[own]), spread(unscaled[own]))
 
 
 def _with_hidden_weights(problem: Problem, attempt: Attempt, D: Array) -> Attempt:
@@ -105,7 +122,7 @@ def _by_augmented_system(
     short = shortened(problem, X, D, null)
     words = "Sparse LU of the augmented system, as the rows of A differ widely in size"
     rank = len(used) - null.shape[1]
-    fit = problem.direct_fit(X if short is None else short, positive(lengths), words, rank)
+    fit = problem.direct_fit(X if short is None else short, as_units(lengths), words, rank)
     return fit._replace(shortest=short is not None)
 
 
@@ -120,11 +137,9 @@ def _solve(
     weighted: bool = False,
 ) -> Attempt:
     """The minimizer nearest to X0. `weighted` says that the rows differ in size."""
-    (m, n), D = problem.A.shape, positive(lengths)
+    (m, n), D = problem.A.shape, as_units(lengths)
     uniform = np.full(n, D.max())
-    # Without scaling, LSQR finds the nearest minimizer by itself.
-    wide = m - (n if problem.damp else 0) < n
-    scaled = spread(D) > (tolerable_growth(problem.A.dtype) if wide else _EQUAL) and m >= n
+    scaled = _scales_columns(problem, D)
     solver, fit = _converge(problem, D if scaled else uniform, D, budget, may_factor, thorough)
     if fit.fault and not scaled and spread(D) > UNEVEN and fit.iterations < problem.maxiter:
         solver, second = _converge(problem.after(fit), D, D, budget, may_factor, thorough)
@@ -173,8 +188,8 @@ def _converge(
 
 
 def _null_space(solver: Lsqr, used: Array, budget: float) -> tuple[Array | None, list[Array]]:
-    """That of A D⁻¹ in the `used` columns, if all of it is found, and two sets of directions:
-    some that A D⁻¹ shrinks the most, and the null vectors that were found.
+    """That of A D⁻¹ in the `used` columns, if all of it is found, and blocks of directions that
+    A D⁻¹ shrinks the most. The last block holds the null vectors that were found.
     """
     (m, n), P, rng = solver.T.shape, solver.factor, solver.problem.rng
     if P is not None and P.null is not None and m >= n:
@@ -185,10 +200,10 @@ def _null_space(solver: Lsqr, used: Array, budget: float) -> tuple[Array | None,
         return null, [P @ rng.standard_normal((n, 2)), null]
     null = np.zeros((n, 0), solver.dtype)
     for _ in range(_NULL_VECTORS + 1 if m >= n else 1):
-        z, is_null = solver.probe(null, used, budget)
+        left, is_null = solver.probe(null, used, budget)
         if not is_null:
-            return None if is_null is None else null, [z[:, None], null]
-        null = np.column_stack([null, z])
+            return None if is_null is None else null, [*left, null]
+        null = np.column_stack([null, left[-1]])
     return None, [null]
 
 

@@ -132,24 +132,24 @@ class Lsqr:
                 error[j] = max(error[j], frobenius(ratios) / math.sqrt(len(ratios)) / norm)
         return np.asarray(error)
 
-    def probe(self, known: Array, used: Array, limit: float) -> tuple[Array, bool | None]:
+    def probe(self, known: Array, used: Array, limit: float) -> tuple[list[Array], bool | None]:
         """What LSQR cannot recover of a random y from T y, apart from the `known` null vectors.
 
-        That is a unit null vector (True), or else a direction that T shrinks the most, whether
-        LSQR has shown that there is no null vector (False) or has run out of steps (None).
+        Each pass leaves a column that T shrinks more than the one before. The last is a unit null
+        vector (True), unless there is none (False) or the steps ran out (None).
         """
         tolerance = max(_PROBE_TOLERANCE, eps(self.problem.A.dtype))
         z = used * gaussian(self.problem.rng, len(used), 1, self.dtype)[:, 0]
+        left: list[Array] = []
         for _ in range(_ROUNDS):
-            z -= known @ (ct(known) @ z)
-            if (length := frobenius(z)) < _VANISHED:
-                return z, False
-            image = self.T.matvec(z)
-            if frobenius(image) <= self.rounding * length:
-                return z / length, True
+            z = z - known @ (ct(known) @ z)
+            length, image = frobenius(z), self.T.matvec(z)
+            left.append(z[:, None] / (length or 1.0))
+            if length < _VANISHED or frobenius(image) <= self.rounding * length:
+                return left, length >= _VANISHED
             y, steps, _ = self._lsqr(image, tolerance, eps(self.dtype) * length, limit)
             z, limit = z - y, limit - steps
-        return z, None
+        return left, None
 
 
 class _Preconditioned(LinearOperator):

@@ -111,7 +111,7 @@ def _by_embedding(
     refinement = Refinement(problem, embedding)
     if not refine:
         return _sketched(problem, refinement, words)
-    refinement.run()
+    refinement.run(deep=not can_grade)
     fit = refinement.fit(f"Sketch-and-precondition with refinement, from {words}")
     if can_grade and tall and fit.iterations < problem.maxiter and _wrong_units(problem, fit, D):
         return problem.judged(solve_graded(problem), _NOISY).after(fit)
@@ -139,11 +139,8 @@ def _wrong_units(problem: Problem, fit: Fit, D: Array) -> bool:
     A, bearable = problem.A, _bearable(problem.A)
     if spread(D) <= bearable:
         return False
-    if not (
-        not fit.shortest
-        or (fit.rank != len(D) and hides_entries(fit.X, D))
-        or spread(row_lengths(A, 1 / D, problem.rng)) > bearable
-    ):
+    suspect = not fit.shortest or hides_entries(fit.X, D)
+    if not suspect and spread(row_lengths(A, 1 / D, problem.rng)) <= bearable:
         return False
     # Products alone show too little of A to tell.
     return A.stored() is None or spread(equilibrate(problem)[1] / D) > bearable

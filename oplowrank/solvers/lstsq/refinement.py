@@ -87,15 +87,18 @@ class Refinement:
         self.error[j] = column_norms(self.parts[:, j])
         show_status("backward error %.1e", self.error.max())
 
-    def run(self) -> None:
-        """Two rounds, and more only if the backward error is not then at rounding."""
+    def run(self, deep: bool) -> None:
+        """Two rounds, and more only if the backward error is not then at rounding.
+
+        `deep` adds rounds for entries of x that are too small in D x for that error to show.
+        """
         j = np.flatnonzero(self.error > 0)
         if j.size and self.remaining:
             sure = self._round(j)
             j = j[(self.error[j] > self.unit / 2) | (~sure & (self.error[j] > 0))]
         if j.size and self.remaining:
             self._round(j)
-        if self.tall and hides_entries(self.X, self.embedding.D):
+        if deep and self.tall and hides_entries(self.X, self.embedding.D):
             for _ in range(_DEEP_ROUNDS):
                 if (j := np.flatnonzero(self.error > 0)).size and self.remaining:
                     self._round(j, deep=True)

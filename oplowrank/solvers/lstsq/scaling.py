@@ -87,6 +87,11 @@ def positive(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)
 
 
+def as_units(lengths: Array) -> Array:
+    """`positive` for columns. An empty one gets the least, so that its x cannot swell D x."""
+    return np.where(lengths > 0, lengths, positive(lengths).min())
+
+
 def spread(sizes: Array) -> float:
     """The largest size over the least that is not zero."""
     return float(sizes.max()) / float(positive(sizes).min()) if sizes.any() else 1.0
@@ -170,7 +175,7 @@ def equilibrate(problem: Problem) -> tuple[Array, Array]:
         score = sum(np.average(np.log2(s[s > 0]), weights=w[s > 0]) for s, w in sides if s.any())
         candidates.append((score, positive(rows * np.sqrt(counts[0]))))
     rows = min(candidates, key=lambda candidate: candidate[0])[1]
-    return rows, positive(row_lengths(problem.A, 1 / rows, rng, adjoint=True))
+    return rows, as_units(row_lengths(problem.A, 1 / rows, rng, adjoint=True))
 
 
 def _fitted_column_sizes(M: Any) -> Array:
