@@ -60,6 +60,7 @@ class Embedding:
         U, sigma, Vh = la.svd(R / self.D)
         self.rank = k = int(np.count_nonzero(sigma > self.rcond * sigma[0]))
         self.sigma, self.V, self.null = sigma[:k], ct(Vh[:k]), ct(Vh[k:])
+        self.V[~R.any(axis=0)] = 0  # exactly, or the unknown of an empty column would move
         self.P, self.shortest = right_inverse(self.V, self.sigma, self.D, T.dtype)
         self.start = self.P @ (ct(U[:, :k]) @ C)
 

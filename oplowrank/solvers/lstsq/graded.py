@@ -94,6 +94,7 @@ def solve_graded(problem: Problem) -> Fit:
     U, sigma, Vh = la.svd(M / rows[:, None] / D, full_matrices=False, overwrite_a=True)
     k = int(np.count_nonzero(sigma > default_rcond(dtype) * sigma[0]))
     U, sigma, V = U[:, :k], sigma[:k], ct(Vh[:k])
+    V[~M.any(axis=0)] = 0  # exactly, or the unknown of an empty column would move
     P, shortest = right_inverse(V, sigma, D, dtype)
 
     X = problem.X0.astype(double(problem.B.dtype))

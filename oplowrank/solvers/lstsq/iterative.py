@@ -65,7 +65,9 @@ def solve_iteratively(problem: Problem, budget: float, may_factor: bool) -> Atte
     rows, D = equilibrate(problem)
     scaled, B = Scaled(A, rows, np.ones(len(D)), A.dtype), problem.B / rows[:, None]
     even = dataclasses.replace(problem, A=scaled, B=B, rtol=None, damp=0.0)
-    first = _solve(even, column_lengths(scaled, rng), budget, may_factor, thorough=True, rank=True)
+    first = _solve(
+        even, column_lengths(scaled, rng), budget, may_factor, thorough=True, needs_null=True
+    )
     if not first.fit.fault and is_consistent(even, first.fit.X, D).all():
         history = np.tile(column_norms(problem.B), (len(first.fit.history), 1))
         history[-1] = column_norms(problem.residual(first.fit.X))
@@ -133,10 +135,14 @@ def _solve(
     may_factor: bool,
     *,
     thorough: bool = False,
-    rank: bool = False,
+    needs_null: bool = False,
     weighted: bool = False,
 ) -> Attempt:
-    """The minimizer nearest to X0. `weighted` says that the rows differ in size."""
+    """The minimizer nearest to X0.
+
+    `thorough` asks for a second round of LSQR, `needs_null` for the null space even if X does not
+    need it, and `weighted` for the stiffness, as the rows differ in size.
+    """
     (m, n), D = problem.A.shape, as_units(lengths)
     uniform = np.full(n, D.max())
     scaled = _scales_columns(problem, D)
@@ -145,7 +151,7 @@ def _solve(
         solver, second = _converge(problem.after(fit), D, D, budget, may_factor, thorough)
         fit, scaled = second.after(fit)._replace(shortest=m >= n), m >= n
     unique = problem.damp > math.sqrt(eps(problem.A.dtype)) * D.max()
-    if fit.fault or not (weighted or rank or solver.factor or (scaled and not unique)):
+    if fit.fault or not (weighted or needs_null or solver.factor or (scaled and not unique)):
         return Attempt(fit)
 
     null, weak = _null_space(solver, lengths > 0, budget)
