@@ -26,8 +26,8 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-guarantee: $(VENV)/installed
-	$(BIN)/python -m benchmarks guarantee
+guarantee: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks guarantee systems fits spectra
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(CASES)

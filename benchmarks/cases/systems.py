@@ -20,7 +20,7 @@ from benchmarks.report import Report
 
 TRIALS = 1000
 _PATIENCE = 1000  # iterations for a large function, which saves time and adds to the refusals
-TOLERANCE = 1e-8  # an error below the default tolerance is no fault, whatever the unscaled one
+TOLERANCE = 1e-8  # the default
 # The cells along a side: two small meshes, and then one for each kind of form that is past the size
 # at which its method changes. An array is factored at once up to n = 1,062, a sparse matrix while
 # that is cheap, and a function is read whole up to n = 4,096.
@@ -54,10 +54,17 @@ class Outcome(NamedTuple):
     products: int
 
     @property
+    def is_worse(self) -> bool:
+        """Whether it converged with over 100 times the unscaled error, and not just by rounding."""
+        return 100 * max(self.unscaled, self.rounding) < self.error < np.inf
+
+    @property
     def wrong(self) -> bool:
-        """Where the unscaled problem was refused, the tolerance stands in for its error."""
-        unscaled = self.unscaled if self.unscaled < np.inf else TOLERANCE
-        return max(100 * unscaled, 100 * self.rounding, TOLERANCE) < self.error < np.inf
+        """The same, where an unscaled error below the tolerance counts as the tolerance. It is luck,
+        or a direct method that the scaled problem did not need. So does a refusal count.
+        """
+        unscaled = max(self.unscaled, TOLERANCE) if self.unscaled < np.inf else TOLERANCE
+        return 100 * max(unscaled, self.rounding) < self.error < np.inf
 
 
 def _error(x: np.ndarray, truth: np.ndarray) -> float:
@@ -171,8 +178,9 @@ def systems(report: Report) -> None:
         report.line(f"{outcome.what}: {outcome.error:.0e}, and unscaled {outcome.unscaled:.0e}")
     report.note("systems", len(outcomes))
     report.at_most("converged with over 100 times the unscaled error", len(wrong), 0)
-    small = [o for o in outcomes if 100 * o.unscaled < o.error < np.inf and not o.wrong]
-    report.note("the same, but within the tolerance or rounding", len(small))
+    worse = [o.error for o in outcomes if o.is_worse]
+    report.note("the same, if errors below the tolerance count too", len(worse))
+    report.note("the largest error among those", max(worse, default=0))
     report.at_most("stored matrices refused", len(refused), 0)
     report.note("functions", sum(not o.stored for o in outcomes))
     report.note("functions refused", sum(not o.stored and o.error == np.inf for o in outcomes))

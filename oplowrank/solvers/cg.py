@@ -33,8 +33,8 @@ def cg(
     """Solve A x = b for a Hermitian positive definite operator.
 
     Each column of b has converged when ``‖b - A x‖ <= max(atol, rtol * ‖b‖)``. That residual comes
-    from a fresh product, not from the recurrence. It sees only the largest rows of A: if they differ
-    much in size, as under a penalty, use `olr.solve`.
+    from a fresh product, not from the recurrence. It sees only the largest rows of A: if they
+    differ much in size, as under a penalty, use `olr.solve`.
 
     Parameters
     ----------
