@@ -1,11 +1,11 @@
 """Compress, factor and solve with matrices that can only be applied."""
 
 from oplowrank import plot, preconditioners, sketches, testing
-from oplowrank.core.adapters import aslinearoperator, counted
-from oplowrank.core.audit import check_adjoint
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.blocks import block, diagonal, identity, kron
-from oplowrank.core.callback import from_function
+from oplowrank.checks.audit import check_adjoint
+from oplowrank.checks.norms import error_bound, norm
+from oplowrank.core.adapters.callback import from_function
+from oplowrank.core.adapters.convert import aslinearoperator, counted
+from oplowrank.core.algebra.blocks import block, diagonal, identity, kron
 from oplowrank.core.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -14,9 +14,9 @@ from oplowrank.core.errors import (
     SingularError,
     ToleranceError,
 )
-from oplowrank.core.norms import error_bound, norm
-from oplowrank.hierarchical.compress import hss
-from oplowrank.hierarchical.matrix import HSS
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.hierarchical.hss.compress import hss
+from oplowrank.hierarchical.hss.matrix import HSS
 from oplowrank.io.matrices import read_matrix
 from oplowrank.io.saved import load, save
 from oplowrank.lowrank.factorizations import (
@@ -31,11 +31,11 @@ from oplowrank.lowrank.factorizations import (
 )
 from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.streaming import StreamingSketch
-from oplowrank.solvers.accelerated import accelerated_cg
 from oplowrank.solvers.auto.solve import solve
-from oplowrank.solvers.cg import cg
+from oplowrank.solvers.cg.accelerated import accelerated_cg
+from oplowrank.solvers.cg.normal import cgne, cgnr
+from oplowrank.solvers.cg.plain import cg
 from oplowrank.solvers.lstsq.driver import lstsq
-from oplowrank.solvers.normal import cgne, cgnr
 from oplowrank.solvers.solution import Solution
 
 __version__ = "0.1.0"

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, double
-from oplowrank.hierarchical.cholesky import CholeskyInverse, SquareRoot
-from oplowrank.hierarchical.matrix import HSS
-from oplowrank.hierarchical.tree import Tree
-from oplowrank.hierarchical.ulv import ULVInverse
+from oplowrank.hierarchical.hss.cholesky import CholeskyInverse, SquareRoot
+from oplowrank.hierarchical.hss.matrix import HSS
+from oplowrank.hierarchical.hss.ulv import ULVInverse
+from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.lowrank import results
+from oplowrank.numerics.dense import Array, ct, double
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.preconditioners._nystrom import Nystrom
 from oplowrank.solvers.solution import Solution

@@ -10,10 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from oplowrank.core.adapters import aslinearoperator
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, Seed, ct, double, eps, frobenius, gaussian, hermitian_part
+from oplowrank.core.adapters.convert import aslinearoperator
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_finite, as_tolerance
+from oplowrank.numerics.dense import (
+    Array,
+    Seed,
+    ct,
+    double,
+    eps,
+    frobenius,
+    gaussian,
+    hermitian_part,
+)
 
 __all__ = ["check_operator"]
 

@@ -60,8 +60,8 @@ class Outcome(NamedTuple):
 
     @property
     def wrong(self) -> bool:
-        """The same, where an unscaled error below the tolerance counts as the tolerance. It is luck,
-        or a direct method that the scaled problem did not need. So does a refusal count.
+        """The same, where an unscaled error counts as no less than the tolerance. A smaller one is
+        luck, or comes from a direct method. An unscaled refusal counts as the tolerance too.
         """
         unscaled = max(self.unscaled, TOLERANCE) if self.unscaled < np.inf else TOLERANCE
         return 100 * max(unscaled, self.rounding) < self.error < np.inf

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 import operators as ops
 import oplowrank as olr
 from oplowrank.cli import script
-from oplowrank.core.base import require_square
-from oplowrank.core.dense import Array, frobenius, gaussian
-from oplowrank.core.memory import require_memory
+from oplowrank.core.operator.base import require_square
 from oplowrank.lowrank.results import Eigen
+from oplowrank.numerics.dense import Array, frobenius, gaussian
+from oplowrank.numerics.memory import require_memory
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.preconditioners._nystrom import Nystrom
 

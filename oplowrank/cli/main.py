@@ -12,7 +12,7 @@ from typing import Any
 
 import oplowrank as olr
 from oplowrank.cli import arguments, commands, script
-from oplowrank.core.memory import format_bytes
+from oplowrank.numerics.memory import format_bytes
 
 _MISSED, _MISTAKE, _INTERRUPTED = 1, 2, 130
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
-OVERFLOW = "the operator's products overflow: scale it down"
 _PACKAGES = ("oplowrank", "operators")
 _PRIVATE: dict[str, type[Exception]] = {}  # the classes that go by another's name, by their own
 

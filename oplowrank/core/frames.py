@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.dense import Array
+from oplowrank.numerics.dense import Array
 
 
 def is_frame(x: Any) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.dense import Array, DType, is_single
 from oplowrank.core.frames import from_frame, from_objects, is_frame
+from oplowrank.numerics.dense import Array, DType, is_single
 
 
 def float_dtype(dtype: Any, name: str = "the operator") -> DType:

@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from oplowrank.core.dense import Array
-from oplowrank.core.memory import require_memory
+from oplowrank.numerics.dense import Array
+from oplowrank.numerics.memory import require_memory
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.memory import require_memory
 from oplowrank.io.archive import Archive
+from oplowrank.numerics.memory import require_memory
 
 
 def read_npz(file: IO[bytes], name: str | None) -> Any:

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oplowrank.core.algebra import Product
-from oplowrank.core.blocks import Diagonal
-from oplowrank.core.dense import Array, DType
-from oplowrank.hierarchical import cholesky, ulv
-from oplowrank.hierarchical.form import Form, Level
-from oplowrank.hierarchical.matrix import HSS
-from oplowrank.hierarchical.tree import Tree
+from oplowrank.core.algebra.blocks import Diagonal
+from oplowrank.core.algebra.expressions import Product
+from oplowrank.hierarchical.hss import cholesky, ulv
+from oplowrank.hierarchical.hss.form import Form, Level
+from oplowrank.hierarchical.hss.matrix import HSS
+from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.io.record import Arrays, Record, require, stack_arrays
 from oplowrank.lowrank import results
+from oplowrank.numerics.dense import Array, DType
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.preconditioners._jacobi import Jacobi
 from oplowrank.preconditioners._nystrom import Nystrom

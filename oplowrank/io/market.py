@@ -19,10 +19,10 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.io import _fast_matrix_market
 
-from oplowrank.core.blas_threads import thread_limit
-from oplowrank.core.dense import Array
-from oplowrank.core.memory import require_memory
 from oplowrank.io.text import Text, quoted
+from oplowrank.numerics.blas_threads import thread_limit
+from oplowrank.numerics.dense import Array
+from oplowrank.numerics.memory import require_memory
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")

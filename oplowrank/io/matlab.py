@@ -14,8 +14,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from oplowrank.core.memory import require_memory
 from oplowrank.io.containers import checked, choose
+from oplowrank.numerics.memory import require_memory
 
 # The codes of a version 5 file: for the types of its elements, and the classes of its arrays.
 _NUMBERS, _MATRIX, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 15

@@ -17,9 +17,9 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.memory import format_bytes, require_memory
 from oplowrank.core.validation import float_dtype
 from oplowrank.io.archive import check_npy, naming
+from oplowrank.numerics.memory import format_bytes, require_memory
 
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _INDEX = 8  # bytes, at most, for an index of a sparse matrix

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.dense import Array, DType
-from oplowrank.hierarchical.stacks import Stack
+from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.io.archive import Archive
+from oplowrank.numerics.dense import Array, DType
 
 Arrays = dict[str, Any]
 

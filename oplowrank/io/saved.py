@@ -7,9 +7,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.hierarchical.accuracy import Origin
-from oplowrank.hierarchical.factor import Factor
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.hierarchical.hss.accuracy import Origin
+from oplowrank.hierarchical.hss.factor import Factor
 from oplowrank.io.archive import Archive, naming, write_archive
 from oplowrank.io.atomic import replacing
 from oplowrank.io.layouts import LAYOUTS, Common, kind_of

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from oplowrank.core.memory import require_memory
+from oplowrank.numerics.memory import require_memory
 
 _PIECE = 2**14  # bytes that are read at once
 _PER_CHARACTER = 40  # bytes that a line takes while each of its cells is a Python string

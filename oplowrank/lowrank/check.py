@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from oplowrank.core.audit import MISMATCH, audit, refuse_mismatch
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import ct, eps, frobenius, gaussian, norm2
-from oplowrank.core.norms import FAILURE, bracket, norm_from_below
+from oplowrank.checks.audit import MISMATCH, audit, refuse_mismatch
+from oplowrank.checks.norms import FAILURE, bracket, norm_from_below
+from oplowrank.checks.witnesses import Witnesses
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.lowrank.request import Tolerance
 from oplowrank.lowrank.sketched import TwoSided
 from oplowrank.lowrank.source import Source
-from oplowrank.lowrank.witnesses import Witnesses
+from oplowrank.numerics.dense import ct, eps, frobenius, gaussian, norm2
 
 ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product can resolve
 AUDIT_PRODUCTS = 5

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, gaussian, hermitian_part
-from oplowrank.core.parallel import if_small
-from oplowrank.core.products import matrix_product
 from oplowrank.lowrank.iterations import Chebyshev, Iteration
 from oplowrank.lowrank.tracer import trace
+from oplowrank.numerics.dense import Array, ct, gaussian, hermitian_part
+from oplowrank.numerics.parallel import if_small
+from oplowrank.numerics.products import matrix_product
 
 ACCURACY = 0.01  # of each singular value or eigenvalue, relative to itself
 _MARGIN = 1.25  # a tracer has to be found so many times more accurately than that,

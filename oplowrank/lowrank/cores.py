@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, binary_scale, ct, eps, hermitian_part, norm2
 from oplowrank.core.errors import NotPositiveDefiniteError
-from oplowrank.core.orthogonal import orthonormalize
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.lowrank.ranges import Finder, Projection
 from oplowrank.lowrank.select import Pivoting
 from oplowrank.lowrank.sketched import OneSided, TwoSided, factor
+from oplowrank.numerics.dense import Array, DType, binary_scale, ct, eps, hermitian_part, norm2
+from oplowrank.numerics.orthogonal import orthonormalize
 
 _SEEN = 1e-8  # a direction that a sketch sees less of than this, it does not see
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any, TypedDict, Unpack, cast
 
-from oplowrank.core.adapters import aslinearoperator
-from oplowrank.core.base import LinearOperator, require_adjoint, require_square
-from oplowrank.core.dense import Seed
+from oplowrank.core.adapters.convert import aslinearoperator
+from oplowrank.core.operator.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.progress import shows_progress
 from oplowrank.lowrank import forms, results
 from oplowrank.lowrank.check import NEEDS_HERMITIAN
@@ -21,6 +20,7 @@ from oplowrank.lowrank.request import (
     Methods,
     Request,
 )
+from oplowrank.numerics.dense import Seed
 
 
 class Options(TypedDict, total=False):

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from oplowrank.core.dense import eps
 from oplowrank.core.errors import warn_of_accuracy
 from oplowrank.lowrank.convergence import (
     ACCURACY,
@@ -18,6 +17,7 @@ from oplowrank.lowrank.iterations import Iteration
 from oplowrank.lowrank.job import Job
 from oplowrank.lowrank.ranges import Projection
 from oplowrank.lowrank.results import LowRank
+from oplowrank.numerics.dense import eps
 
 _ADVISED_BUDGET = 4  # times the products that were not enough
 

@@ -11,13 +11,13 @@ import math
 import numpy as np
 import scipy.linalg
 
-from oplowrank.core.dense import Array, DType, binary_scale, ct, eps, norm2
-from oplowrank.core.parallel import if_small, one_thread
-from oplowrank.core.products import matrix_product
 from oplowrank.lowrank import results
 from oplowrank.lowrank.cores import Approximation
 from oplowrank.lowrank.select import Pivoting
 from oplowrank.lowrank.source import Source
+from oplowrank.numerics.dense import Array, DType, binary_scale, ct, eps, norm2
+from oplowrank.numerics.parallel import if_small, one_thread
+from oplowrank.numerics.products import matrix_product
 
 
 class Form:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct
-from oplowrank.core.orthogonal import orthonormalize
-from oplowrank.core.products import matrix_product
 from oplowrank.lowrank.ranges import Projection, beside
 from oplowrank.lowrank.source import Source
 from oplowrank.lowrank.tracer import Coefficients, Step
+from oplowrank.numerics.dense import Array, ct
+from oplowrank.numerics.orthogonal import orthonormalize
+from oplowrank.numerics.products import matrix_product
 from oplowrank.sketches._supply import deviation
 
 

@@ -5,12 +5,11 @@ import math
 
 import numpy as np
 
-from oplowrank.core.adapters import counted
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import eps
+from oplowrank.checks.witnesses import WITNESSES, Witnesses
+from oplowrank.core.adapters.convert import counted
 from oplowrank.core.errors import ToleranceError
-from oplowrank.core.memory import fits, format_bytes, require_memory
-from oplowrank.core.precision import hidden_rounding
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.precision import hidden_rounding
 from oplowrank.core.progress import show_status
 from oplowrank.lowrank.check import AUDIT_PRODUCTS, CHECK_PRODUCTS, ESTIMATE_PRODUCTS, Check
 from oplowrank.lowrank.forms import Form
@@ -20,7 +19,8 @@ from oplowrank.lowrank.request import Request
 from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.sketched import TwoSided
 from oplowrank.lowrank.source import Source
-from oplowrank.lowrank.witnesses import WITNESSES, Witnesses
+from oplowrank.numerics.dense import eps
+from oplowrank.numerics.memory import fits, format_bytes, require_memory
 
 logger = logging.getLogger(__name__)
 

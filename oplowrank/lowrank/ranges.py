@@ -8,11 +8,11 @@ from itertools import count
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, eps, norm2
-from oplowrank.core.orthogonal import Basis, orthonormalize
-from oplowrank.core.parallel import CHUNK, if_small, spread
-from oplowrank.core.products import PANEL, by_columns, matrix_product
 from oplowrank.lowrank.source import Source
+from oplowrank.numerics.dense import Array, ct, eps, norm2
+from oplowrank.numerics.orthogonal import Basis, orthonormalize
+from oplowrank.numerics.parallel import CHUNK, if_small, spread
+from oplowrank.numerics.products import PANEL, by_columns, matrix_product
 
 TAIL = 8  # the last columns of a sample, which show how much is left
 _SETTLED = 0.01  # a step that raises no singular value by this share of itself is the last

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.sampling import touched_entries
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.sampling import touched_entries
 from oplowrank.core.validation import as_count, as_tolerance
 from oplowrank.lowrank import cores
 from oplowrank.lowrank.iterations import Chebyshev, Krylov

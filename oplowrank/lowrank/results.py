@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, hermitian_part
-from oplowrank.core.memory import format_bytes, require_memory
-from oplowrank.core.products import matrix_product
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, ct, hermitian_part
+from oplowrank.numerics.memory import format_bytes, require_memory
+from oplowrank.numerics.products import matrix_product
 
 
 class LowRank(LinearOperator):

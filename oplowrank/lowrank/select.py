@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from oplowrank.core.dense import Array, binary_scale, ct, eps
+from oplowrank.numerics.dense import Array, binary_scale, ct, eps
 
 _BOUND = 1.999  # on the coefficients, with room for rounding them to single precision
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.blocks import block
-from oplowrank.core.dense import Array, frobenius, norm2
-from oplowrank.core.orthogonal import Basis, orthonormalize
+from oplowrank.core.algebra.blocks import block
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.lowrank.ranges import TAIL, Finder, beside
 from oplowrank.lowrank.source import Source
+from oplowrank.numerics.dense import Array, frobenius, norm2
+from oplowrank.numerics.orthogonal import Basis, orthonormalize
 from oplowrank.sketches._supply import deviation
 
 _SQUAT = 64  # rows for each column, up to which reflections are as fast as matrix products

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double, require_finite
-from oplowrank.core.views import Counted
-from oplowrank.lowrank.witnesses import Witnesses
+from oplowrank.checks.witnesses import Witnesses
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.views import Counted
+from oplowrank.numerics.dense import Array, ct, double, require_finite
 from oplowrank.sketches._sparse import Selection
 from oplowrank.sketches._supply import Supply, deviation
 

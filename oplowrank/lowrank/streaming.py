@@ -9,19 +9,19 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from oplowrank.core.adapters import aslinearoperator
-from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.dense import Array, Seed, double, eps, frobenius, gaussian
+from oplowrank.checks.norms import FAILURE
+from oplowrank.checks.witnesses import WITNESSES, witnessed
+from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.errors import ToleranceError
-from oplowrank.core.memory import require_memory
-from oplowrank.core.norms import FAILURE
-from oplowrank.core.orthogonal import orthonormalize
+from oplowrank.core.operator.base import LinearOperator, require_adjoint
 from oplowrank.core.validation import as_count, as_shape, float_dtype
 from oplowrank.lowrank import forms, results
 from oplowrank.lowrank.check import ROUNDING
 from oplowrank.lowrank.cores import oblique
 from oplowrank.lowrank.request import Tolerance, as_rank
-from oplowrank.lowrank.witnesses import WITNESSES, witnessed
+from oplowrank.numerics.dense import Array, Seed, double, eps, frobenius, gaussian
+from oplowrank.numerics.memory import require_memory
+from oplowrank.numerics.orthogonal import orthonormalize
 from oplowrank.sketches._supply import Supply
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import Array, ct, eps
+from oplowrank.numerics.dense import Array, ct, eps
 
 
 class Coefficients:

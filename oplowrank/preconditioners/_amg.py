@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.linalg import orth
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, double
-from oplowrank.core.matrix import Matrix
+from oplowrank.core.adapters.matrix import Matrix
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_finite
+from oplowrank.numerics.dense import Array, binary_scale, double
 from oplowrank.preconditioners._direct import direct, stored_square
 from oplowrank.preconditioners._sparse_lu import with_int32
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg as la
 
-from oplowrank.core.dense import Array, ct
 from oplowrank.core.errors import SingularError
+from oplowrank.numerics.dense import Array, ct
 from oplowrank.preconditioners._sparse_lu import ZERO_PIVOT
 
 # OpenBLAS's threaded Cholesky crashes the process on orders of some 20,000, so it gets only panels.

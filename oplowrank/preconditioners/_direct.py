@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from oplowrank.core.adapters import in_memory
-from oplowrank.core.base import LinearOperator, require_square
-from oplowrank.core.dense import Array, DType, double, eps, gaussian
-from oplowrank.core.memory import require_memory
+from oplowrank.core.adapters.convert import in_memory
+from oplowrank.core.operator.base import LinearOperator, require_square
+from oplowrank.numerics.dense import Array, DType, double, eps, gaussian
+from oplowrank.numerics.memory import require_memory
 from oplowrank.preconditioners._dense_lu import DenseLU
 from oplowrank.preconditioners._magnitudes import Magnitudes
 from oplowrank.preconditioners._scaling import by_diagonal, could_be_definite, equilibrated

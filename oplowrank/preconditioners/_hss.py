@@ -8,15 +8,15 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.adapters import counted
-from oplowrank.core.base import LinearOperator, require_adjoint, require_square
-from oplowrank.core.dense import Array, Seed, eps, gaussian
+from oplowrank.checks.norms import norm, norm_from_below
+from oplowrank.core.adapters.convert import counted
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
-from oplowrank.core.norms import norm, norm_from_below
+from oplowrank.core.operator.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count, as_rtol, as_tolerance
-from oplowrank.hierarchical import compress
-from oplowrank.hierarchical.matrix import HSS
+from oplowrank.hierarchical.hss import compress
+from oplowrank.hierarchical.hss.matrix import HSS
+from oplowrank.numerics.dense import Array, Seed, eps, gaussian
 from oplowrank.preconditioners._scaling import Scaling, if_uneven
 
 logger = logging.getLogger(__name__)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.adapters import counted
-from oplowrank.core.base import LinearOperator, require_square
-from oplowrank.core.blocks import Diagonal
-from oplowrank.core.dense import Array
+from oplowrank.core.adapters.convert import counted
+from oplowrank.core.algebra.blocks import Diagonal
+from oplowrank.core.operator.base import LinearOperator, require_square
 from oplowrank.core.validation import as_count
+from oplowrank.numerics.dense import Array
 
 _BLOCK = 128
 

@@ -6,9 +6,9 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, double, gaussian
-from oplowrank.core.parallel import spread
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, binary_scale, double, gaussian
+from oplowrank.numerics.parallel import spread
 
 PROBES = 4  # Gaussian vectors for one estimate: one row in a hundred then comes out 4 times too low
 

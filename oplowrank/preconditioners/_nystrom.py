@@ -14,10 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from oplowrank.core.adapters import aslinearoperator, counted
-from oplowrank.core.audit import adjoint_fault
-from oplowrank.core.base import LinearOperator, require_square
-from oplowrank.core.dense import (
+from oplowrank.checks.audit import adjoint_fault
+from oplowrank.core.adapters.convert import aslinearoperator, counted
+from oplowrank.core.errors import NotPositiveDefiniteError
+from oplowrank.core.operator.base import LinearOperator, require_square
+from oplowrank.core.progress import show_status, shows_progress
+from oplowrank.core.validation import as_count, as_tolerance
+from oplowrank.lowrank.cores import stable_nystrom
+from oplowrank.numerics.dense import (
     Array,
     Seed,
     binary_scale,
@@ -30,12 +34,8 @@ from oplowrank.core.dense import (
     norm2,
     require_finite,
 )
-from oplowrank.core.errors import NotPositiveDefiniteError
-from oplowrank.core.memory import fits, require_memory
-from oplowrank.core.orthogonal import orthonormalize
-from oplowrank.core.progress import show_status, shows_progress
-from oplowrank.core.validation import as_count, as_tolerance
-from oplowrank.lowrank.cores import stable_nystrom
+from oplowrank.numerics.memory import fits, require_memory
+from oplowrank.numerics.orthogonal import orthonormalize
 
 FIRST = 16  # the fewest samples that are worth a call
 _LAST = 12  # the samples that show the error of those before them

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.blocks import Diagonal
-from oplowrank.core.dense import Array, DType
-from oplowrank.core.parallel import spread
+from oplowrank.core.algebra.blocks import Diagonal
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, DType
+from oplowrank.numerics.parallel import spread
 from oplowrank.preconditioners._jacobi import read_diagonal
 from oplowrank.preconditioners._magnitudes import PROBES, Magnitudes, nonzero
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_flow, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
-from oplowrank.core.dense import Array
 from oplowrank.core.errors import SingularError
+from oplowrank.numerics.dense import Array
 
 ZERO_PIVOT = (
     "the matrix is singular: its factorization met a zero pivot. Use olr.lstsq, or add to the "

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from oplowrank.core.dense import Seed
 from oplowrank.core.validation import as_count
+from oplowrank.numerics.dense import Seed
 from oplowrank.sketches._base import as_complex, phases
 from oplowrank.sketches._sparse import Sparse, as_corner, butterfly, selection
 

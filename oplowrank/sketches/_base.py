@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from oplowrank.core.algebra import add
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.composite import are_adjoints
-from oplowrank.core.dense import Array, DType
+from oplowrank.core.algebra.expressions import add
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.composite import are_adjoints
 from oplowrank.core.validation import as_count, float_dtype, is_scalar
+from oplowrank.numerics.dense import Array, DType
 
 
 class Sketch(LinearOperator):

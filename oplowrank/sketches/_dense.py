@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from oplowrank.core.dense import Array, DType, Seed, double, gaussian
-from oplowrank.core.memory import require_memory
-from oplowrank.core.orthogonal import orthonormalize
-from oplowrank.core.products import matrix_product
+from oplowrank.numerics.dense import Array, DType, Seed, double, gaussian
+from oplowrank.numerics.memory import require_memory
+from oplowrank.numerics.orthogonal import orthonormalize
+from oplowrank.numerics.products import matrix_product
 from oplowrank.sketches._base import Sketch, signs
 
 

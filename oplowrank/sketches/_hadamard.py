@@ -15,9 +15,9 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from oplowrank.core.dense import Array, DType, Seed
-from oplowrank.core.parallel import CHUNK, spread
-from oplowrank.core.products import transposed
+from oplowrank.numerics.dense import Array, DType, Seed
+from oplowrank.numerics.parallel import CHUNK, spread
+from oplowrank.numerics.products import transposed
 from oplowrank.sketches._base import Sketch, signs
 
 _PANEL = 2**17  # entries that are transformed together

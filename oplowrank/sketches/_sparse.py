@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from oplowrank.core.dense import Array, DType, Seed
-from oplowrank.core.products import matrix_product
 from oplowrank.core.validation import as_count, as_scalar, float_dtype
+from oplowrank.numerics.dense import Array, DType, Seed
+from oplowrank.numerics.products import matrix_product
 from oplowrank.sketches._base import Sketch, phases, signs
 
 _FILL = 16  # entries a row, up to which factors are multiplied together

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from oplowrank.core.adapters import aslinearoperator
-from oplowrank.core.base import LinearOperator, require_adjoint
-from oplowrank.core.blocks import block
-from oplowrank.core.dense import Array, DType, Seed, frobenius
+from oplowrank.core.adapters.convert import aslinearoperator
+from oplowrank.core.algebra.blocks import block
+from oplowrank.core.operator.base import LinearOperator, require_adjoint
 from oplowrank.core.validation import as_count
+from oplowrank.numerics.dense import Array, DType, Seed, frobenius
 from oplowrank.sketches import _abridged, _dense, _hadamard, _sparse, _transforms
 from oplowrank.sketches._base import Combined, Sketch, signs
 

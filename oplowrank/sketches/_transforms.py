@@ -10,9 +10,9 @@ import scipy  # which loads the slow scipy.fft on first use
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
-from oplowrank.core.dense import Array, Seed, gaussian
-from oplowrank.core.parallel import spread
-from oplowrank.core.products import transposed
+from oplowrank.numerics.dense import Array, Seed, gaussian
+from oplowrank.numerics.parallel import spread
+from oplowrank.numerics.products import transposed
 from oplowrank.sketches._base import Sketch, as_complex, phases, signs
 
 

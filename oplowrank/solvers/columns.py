@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oplowrank.core.dense import Array, frobenius
+from oplowrank.numerics.dense import Array, frobenius
 
 
 def as_columns(x: Array, n: int, name: str) -> Array:

@@ -9,11 +9,11 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse.linalg as spla
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, binary_scale, double, frobenius, is_single
-from oplowrank.core.precision import in_single_precision
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.precision import in_single_precision
+from oplowrank.numerics.dense import Array, binary_scale, double, frobenius, is_single
+from oplowrank.solvers.cg.recurrence import OVERFLOW
 from oplowrank.solvers.columns import column_norms
-from oplowrank.solvers.recurrence import OVERFLOW
 from oplowrank.solvers.system import Method, Report
 
 _FIRST_RESTART, _LAST_RESTART = 50, 800

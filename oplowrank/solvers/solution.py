@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from oplowrank.core.dense import Array
+from oplowrank.numerics.dense import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

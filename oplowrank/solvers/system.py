@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.adapters import as_preconditioner, counted
-from oplowrank.core.base import require_square
-from oplowrank.core.dense import Array, binary_scale, double, eps
+from oplowrank.core.adapters.convert import as_preconditioner, counted
 from oplowrank.core.errors import ConvergenceError
-from oplowrank.core.precision import hidden_rounding
+from oplowrank.core.operator.base import require_square
+from oplowrank.core.operator.precision import hidden_rounding
 from oplowrank.core.progress import follows, show_status
 from oplowrank.core.validation import as_count, as_finite, as_rtol, as_tolerance
+from oplowrank.numerics.dense import Array, binary_scale, double, eps
 from oplowrank.solvers.columns import as_columns, column_norms, rescaled
 from oplowrank.solvers.solution import Solution
 

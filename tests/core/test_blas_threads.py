@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from operators import _threads
 from operators._common import by_panels
-from oplowrank.core import blas_threads
-from oplowrank.core.parallel import each, one_thread, thread_limit
+from oplowrank.numerics import blas_threads
+from oplowrank.numerics.parallel import each, one_thread, thread_limit
 from tests.helpers import blas_counts, run_python
 
 
@@ -87,7 +87,7 @@ def test_a_thread_that_has_held_blas_does_not_keep_others_from_limiting_it():
         os.environ["OPENBLAS_NUM_THREADS"] = "2"
         from concurrent.futures import ThreadPoolExecutor
         from threadpoolctl import threadpool_limits
-        from oplowrank.core.parallel import each
+        from oplowrank.numerics.parallel import each
         from tests.helpers import blas_counts
         with ThreadPoolExecutor(1) as pool:
             pool.submit(each, abs, range(5)).result()

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 import oplowrank as olr
-from oplowrank.core.adapters import as_preconditioner
+from oplowrank.core.adapters.convert import as_preconditioner
 from oplowrank.testing import check_operator
 
 N = 6

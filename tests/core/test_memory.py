@@ -7,8 +7,8 @@ import numpy as np
 import psutil
 import pytest
 
-from oplowrank.core import cgroups
-from oplowrank.core.memory import available_bytes, require_memory
+from oplowrank.numerics import cgroups
+from oplowrank.numerics.memory import available_bytes, require_memory
 from tests.helpers import run_python
 
 MB = 10**6
@@ -101,7 +101,7 @@ def test_a_system_without_limits_on_processes_as_windows_and_macos_are(machine, 
 def test_ulimit():
     run_python("""
         import resource, psutil
-        from oplowrank.core.memory import available_bytes
+        from oplowrank.numerics.memory import available_bytes
         for limit, size, room in [("RLIMIT_AS", "vms", 200e6), ("RLIMIT_DATA", "data", 100e6)]:
             used = getattr(psutil.Process().memory_info(), size)
             resource.setrlimit(getattr(resource, limit), (used + int(room),) * 2)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import oplowrank as olr
-from oplowrank.core.norms import norm_from_above
+from oplowrank.checks.norms import norm_from_above
 from tests.helpers import bare, norm, random
 
 SPECTRA = {

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from oplowrank.core.orthogonal import orthonormalize
-from oplowrank.core.products import matrix_product
+from oplowrank.numerics.orthogonal import orthonormalize
+from oplowrank.numerics.products import matrix_product
 from tests.helpers import norm, random, with_spectrum
 
 

@@ -7,13 +7,13 @@ import pytest
 
 import operators as ops
 import oplowrank as olr
-from oplowrank.core.adapters import in_memory
+from oplowrank.core.adapters.convert import in_memory
 from oplowrank.testing import check_operator
 
 
 @pytest.fixture
 def mapped(tmp_path, monkeypatch):
-    monkeypatch.setattr("oplowrank.core.panels._LARGE", 100)
+    monkeypatch.setattr("oplowrank.core.adapters.panels._LARGE", 100)
 
     def through_a_file(M):
         np.save(tmp_path / "A.npy", M)
@@ -72,7 +72,7 @@ class Reads:
 @pytest.fixture
 def small_panels(monkeypatch):
     for name, value in [("_LARGE", 100), ("_PANEL", 150), ("_CORNER", 4)]:
-        monkeypatch.setattr(f"oplowrank.core.panels.{name}", value)
+        monkeypatch.setattr(f"oplowrank.core.adapters.panels.{name}", value)
 
 
 @pytest.fixture(params=["memory", "h5py", "h5py by columns", "zarr", "dask"])

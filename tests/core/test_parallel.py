@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import operators as ops
 import oplowrank as olr
 from benchmarks.problems import fgn
-from oplowrank.core.parallel import CHUNK, each, spread
+from oplowrank.numerics.parallel import CHUNK, each, spread
 from tests.helpers import blas_counts
 
 

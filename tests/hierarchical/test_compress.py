@@ -160,7 +160,7 @@ def test_an_inexact_inner_solver():
 
 
 def test_a_failed_check_is_followed_by_a_better_attempt(caplog):
-    caplog.set_level("DEBUG", "oplowrank.hierarchical.compress")
+    caplog.set_level("DEBUG", "oplowrank.hierarchical.hss.compress")
     M = cauchy(1200, "f")
     assert_certified(M, olr.hss(M, rtol=1e-5, rng=0), 1e-5)
     assert len(caplog.records) > 1
@@ -197,7 +197,7 @@ def test_samples_that_cannot_fit_are_refused_before_any_product():
 
 
 def test_running_out_of_memory_on_the_way_is_a_tolerance_error(monkeypatch, rng):
-    monkeypatch.setattr("oplowrank.core.memory.available_bytes", lambda: 8e7)
+    monkeypatch.setattr("oplowrank.numerics.memory.available_bytes", lambda: 8e7)
     refused(ops.Toeplitz(random(rng, 10_000)), "MB of memory")
 
 

@@ -159,8 +159,8 @@ def test_entries_that_contradict_the_products_are_refused(rng):
 
 
 def test_running_out_of_memory_is_a_tolerance_error(monkeypatch, rng):
-    monkeypatch.setattr("oplowrank.core.memory._SMALL", 0)
-    monkeypatch.setattr("oplowrank.core.memory.available_bytes", lambda: 5e6)
+    monkeypatch.setattr("oplowrank.numerics.memory._SMALL", 0)
+    monkeypatch.setattr("oplowrank.numerics.memory.available_bytes", lambda: 5e6)
     refused(random(rng, (600, 600)), "memory", points=np.arange(600), method="entries")
 
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import oplowrank as olr
-from oplowrank.hierarchical import sweeps
+from oplowrank.hierarchical.trees import sweeps
 from tests.helpers import random
 
 

@@ -26,7 +26,7 @@ def with_peak(path, **options):
 
 @pytest.fixture
 def one_megabyte(monkeypatch):
-    monkeypatch.setattr("oplowrank.core.memory.fits", lambda nbytes: nbytes < 10**6)
+    monkeypatch.setattr("oplowrank.numerics.memory.fits", lambda nbytes: nbytes < 10**6)
 
 
 @pytest.mark.parametrize("name", ["A.csv", "A.csv.gz"])

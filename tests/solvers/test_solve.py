@@ -221,8 +221,8 @@ def test_real_matrices(name, data, rng):
 
 
 def test_it_iterates_on_where_samples_would_not_fit(rng, monkeypatch):
-    monkeypatch.setattr("oplowrank.core.memory._SMALL", 0)
-    monkeypatch.setattr("oplowrank.core.memory.available_bytes", lambda: 1e4)
+    monkeypatch.setattr("oplowrank.numerics.memory._SMALL", 0)
+    monkeypatch.setattr("oplowrank.numerics.memory.available_bytes", lambda: 1e4)
     L = ops.laplacian(400)
     assert "would not fit" in solved(bare(L, psd=True), L, random(rng, 400)).method
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from oplowrank.core.dense import Array
-from oplowrank.core.memory import require_memory
 from oplowrank.io.table.cells import MISSING, SPACE, is_number
 from oplowrank.io.table.columns import advice_on_text
 from oplowrank.io.table.heading import Heading
 from oplowrank.io.table.lines import Block, Line
 from oplowrank.io.text import NUMBER, quoted, to_python
+from oplowrank.numerics.dense import Array
+from oplowrank.numerics.memory import require_memory
 
 
 class _Misfit(ValueError):

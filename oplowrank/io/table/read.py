@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from oplowrank.core.dense import Array
 from oplowrank.io.table.body import Body
 from oplowrank.io.table.cells import is_word
 from oplowrank.io.table.columns import all_columns, chosen_columns, width_of
@@ -13,6 +12,7 @@ from oplowrank.io.table.heading import Heading
 from oplowrank.io.table.lines import FEWEST_LINES, MARK, Block, Line, Survey, blocks
 from oplowrank.io.table.numbers import Converter
 from oplowrank.io.text import Text, quoted
+from oplowrank.numerics.dense import Array
 
 _SPLIT_NUMBER = re.compile(r"[+-]?[0-9]+(,[0-9]+([eE][+-]?[0-9]+)?)?")
 _SIGN_OF_SPLIT = re.compile(r"^-0,|,0[0-9]|^[^,]*$|[eE]|^.{1,4},[0-9]{6}")

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.dense import eps
-from oplowrank.core.views import Counted
+from oplowrank.core.operator.views import Counted
+from oplowrank.numerics.dense import eps
 from oplowrank.solvers.system import Round
 
 _SAVING = 2  # how many times its cost a preconditioner must be expected to save

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array
 from oplowrank.preconditioners._scaling import Scaling, by_rows, equilibrated
 from oplowrank.solvers.auto.budget import Budget, Cost
 from oplowrank.solvers.auto.floor import SystemWithFloor

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.dense import Array, binary_scale
+from oplowrank.numerics.dense import Array, binary_scale
 from oplowrank.preconditioners._direct import ASSEMBLY
 from oplowrank.solvers.auto.weighted import SLACK, WeightedSystem
 from oplowrank.solvers.columns import column_norms

@@ -1,12 +1,12 @@
 """A phase of `solve`: the iteration with one preconditioner, until it ends or a better is found."""
 
-from oplowrank.core.audit import adjoint_fault
-from oplowrank.core.base import LinearOperator
+from oplowrank.checks.audit import adjoint_fault
 from oplowrank.core.errors import NotPositiveDefiniteError
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.solvers.auto.candidates import Search
 from oplowrank.solvers.auto.findings import Preconditioner
 from oplowrank.solvers.auto.symmetry import is_hermitian
-from oplowrank.solvers.cg_iteration import ConjugateGradients
+from oplowrank.solvers.cg.iteration import ConjugateGradients
 from oplowrank.solvers.krylov import GMRES, MINRES
 from oplowrank.solvers.system import Method, Round
 

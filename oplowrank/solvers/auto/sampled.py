@@ -10,14 +10,14 @@ from collections.abc import Generator
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, double, eps, gaussian
+from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
-from oplowrank.core.memory import fits
-from oplowrank.core.norms import norm_from_below
-from oplowrank.hierarchical import compress
-from oplowrank.hierarchical.matrix import HSS
-from oplowrank.hierarchical.ordering import as_points
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.hierarchical.hss import compress
+from oplowrank.hierarchical.hss.matrix import HSS
+from oplowrank.hierarchical.trees.ordering import as_points
+from oplowrank.numerics.dense import Array, double, eps, gaussian
+from oplowrank.numerics.memory import fits
 from oplowrank.preconditioners import _nystrom, direct
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.solvers.auto.budget import Cost

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.adapters import in_memory
-from oplowrank.core.dense import Seed
+from oplowrank.core.adapters.convert import in_memory
 from oplowrank.core.errors import ConvergenceError, SingularError
-from oplowrank.core.points import checked_points
+from oplowrank.core.operator.points import checked_points
 from oplowrank.core.progress import aside, shows_progress
+from oplowrank.numerics.dense import Seed
 from oplowrank.solvers.auto.candidates import Search
 from oplowrank.solvers.auto.findings import Findings, Preconditioner
 from oplowrank.solvers.auto.floor import SystemWithFloor

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from oplowrank.core.errors import SingularError, ToleranceError
-from oplowrank.core.memory import fits
+from oplowrank.numerics.memory import fits
 from oplowrank.preconditioners import amg, direct
 from oplowrank.preconditioners._scaling import could_be_definite
 from oplowrank.preconditioners._sparse_lu import estimated_cost

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from oplowrank.core.audit import audit
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, gaussian
+from oplowrank.checks.audit import audit
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, gaussian
 from oplowrank.preconditioners._magnitudes import PROBES, Magnitudes, deviation, nonzero
 from oplowrank.preconditioners._scaling import UNEVEN, by_rows, ratio
-from oplowrank.solvers.cg_iteration import as_hermitian
+from oplowrank.solvers.cg.iteration import as_hermitian
 
 
 def _sampled(A: LinearOperator, rng: np.random.Generator) -> tuple[bool, Array]:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.dense import Array, binary_scale, eps, is_single
+from oplowrank.numerics.dense import Array, binary_scale, eps, is_single
 from oplowrank.preconditioners._magnitudes import Magnitudes
 from oplowrank.preconditioners._scaling import UNEVEN, Scaling, ratio
 from oplowrank.solvers.auto.symmetry import examined

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.composite import Composite
-from oplowrank.core.dense import Array, ct
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.composite import Composite
+from oplowrank.numerics.dense import Array, ct
 from oplowrank.solvers.lstsq.problem import Problem
 
 

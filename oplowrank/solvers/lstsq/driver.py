@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.adapters import counted
-from oplowrank.core.audit import check_adjoint
-from oplowrank.core.base import require_adjoint
-from oplowrank.core.dense import Array, Seed, binary_scale
+from oplowrank.checks.audit import check_adjoint
+from oplowrank.core.adapters.convert import counted
 from oplowrank.core.errors import ConvergenceError, warn_of_accuracy
+from oplowrank.core.operator.base import require_adjoint
 from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count, as_finite, as_tolerance
+from oplowrank.numerics.dense import Array, Seed, binary_scale
 from oplowrank.solvers.columns import as_columns, column_norms, rescaled
 from oplowrank.solvers.lstsq.methods import by_default, by_lsqr, by_lu, by_sketch
 from oplowrank.solvers.lstsq.problem import Fit, Problem

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double, frobenius, gaussian, require_finite
 from oplowrank.core.errors import ToleranceError
-from oplowrank.core.memory import require_memory
-from oplowrank.core.parallel import CHUNK, spread
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, ct, double, frobenius, gaussian, require_finite
+from oplowrank.numerics.memory import require_memory
+from oplowrank.numerics.parallel import CHUNK, spread
 from oplowrank.sketches._supply import Supply, deviation
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.graded import default_rcond, right_inverse

@@ -13,8 +13,8 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from oplowrank.core.dense import Array, DType, ct, double, eps
-from oplowrank.core.matrix import Matrix
+from oplowrank.core.adapters.matrix import Matrix
+from oplowrank.numerics.dense import Array, DType, ct, double, eps
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.problem import Fit, Problem, tolerable_growth, tolerable_loss
 from oplowrank.solvers.lstsq.scaling import as_units, equilibrate, is_consistent, row_lengths

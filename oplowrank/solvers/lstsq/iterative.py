@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.dense import Array, double, eps
+from oplowrank.numerics.dense import Array, double, eps
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.lsqr import Lsqr, shortened
 from oplowrank.solvers.lstsq.problem import Fit, Problem, tolerable_growth, tolerable_loss

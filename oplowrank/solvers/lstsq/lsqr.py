@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse.linalg as spla
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, ct, double, eps, frobenius, gaussian
-from oplowrank.core.norms import norm_from_below
+from oplowrank.checks.norms import norm_from_below
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.progress import show_status
+from oplowrank.numerics.dense import Array, ct, double, eps, frobenius, gaussian
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.graded import default_rcond, graded_qr, spoils_fit
 from oplowrank.solvers.lstsq.problem import ROUNDING, Fit, Problem, tolerable_loss

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, eps
-from oplowrank.core.memory import fits
-from oplowrank.core.norms import norm
+from oplowrank.checks.norms import norm
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_rtol
 from oplowrank.lowrank.factorizations import lu
+from oplowrank.numerics.dense import Array, eps
+from oplowrank.numerics.memory import fits
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.damping import as_tall, as_wide
 from oplowrank.solvers.lstsq.embedding import default_size, embed, needed_bytes

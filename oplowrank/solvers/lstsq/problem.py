@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, binary_scale, double, eps
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, DType, binary_scale, double, eps
 from oplowrank.solvers.columns import column_norms
 
 ROUNDING = 32  # over eps: what a stable method leaves in one entry

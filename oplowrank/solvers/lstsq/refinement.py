@@ -11,10 +11,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, binary_scale, ct, double, eps
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.progress import show_status
-from oplowrank.solvers.cg_iteration import ConjugateGradients
+from oplowrank.numerics.dense import Array, DType, binary_scale, ct, double, eps
+from oplowrank.solvers.cg.iteration import ConjugateGradients
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.embedding import Embedding
 from oplowrank.solvers.lstsq.problem import Fit, Problem

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.composite import Composite
-from oplowrank.core.dense import Array, DType, binary_scale, double, eps, frobenius, gaussian
-from oplowrank.core.matrix import Matrix
+from oplowrank.core.adapters.matrix import Matrix
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.composite import Composite
+from oplowrank.numerics.dense import Array, DType, binary_scale, double, eps, frobenius, gaussian
 from oplowrank.solvers.lstsq.problem import ROUNDING, Problem
 
 UNEVEN = 32  # a ratio of sizes that costs enough digits to be worth undoing

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from oplowrank.core.base import LinearOperator
-from oplowrank.core.dense import Array, DType, ct, double, eps, gaussian
 from oplowrank.core.errors import SingularError
-from oplowrank.core.memory import fits
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, DType, ct, double, eps, gaussian
+from oplowrank.numerics.memory import fits
 from oplowrank.preconditioners._direct import direct
 from oplowrank.solvers.lstsq.problem import Problem, tolerable_loss
 from oplowrank.solvers.lstsq.scaling import expected_sizes

@@ -1,0 +1,1 @@
+"""The ways in: arrays, functions, and other libraries' operators and factors."""

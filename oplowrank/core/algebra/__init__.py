@@ -1,0 +1,1 @@
+"""Sums, products and blocks of operators, which are never multiplied out."""

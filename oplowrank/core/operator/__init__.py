@@ -1,0 +1,1 @@
+"""The operator class, and the wrappers that count, flip or restrict one."""

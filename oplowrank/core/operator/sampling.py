@@ -1,0 +1,87 @@
+"""The ways to form A S, or Aᴴ S, for an operator A and a sketch S, which is an operator too."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from oplowrank.numerics.dense import Array, ct
+from oplowrank.numerics.products import matrix_product
+
+if TYPE_CHECKING:
+    from oplowrank.core.operator.base import LinearOperator
+
+_PANEL = 2**23  # entries of A that are held at once
+_FEW = 64  # columns of entries that are taken to cost no more than one product
+
+
+def sample(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
+    """From as few entries as S needs if A offers them, and otherwise from products.
+
+    A product with a `_wide` operator evaluates all entries anyway, so they may as well go through
+    the fast transform of S.
+    """
+
+    def entries(i: slice, j: Array | slice) -> Array:
+        return ct(A.entries(j, i)) if adjoint else A.entries(i, j)
+
+    if (touched := touched_entries(A, S)) is not None:
+        weights = _explicit(S)[touched].T.conj()
+        return _by_panels(A, S, adjoint, len(touched), lambda i: weights @ ct(entries(i, touched)))
+    if A._wide and A._has_entries and not isinstance(S.stored(), np.ndarray):
+        return transform(A, S, adjoint, lambda i: entries(i, slice(None)))
+    columns = _explicit(S)
+    return A._apply(columns.toarray() if sp.issparse(columns) else columns, adjoint)
+
+
+def sample_stored(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
+    """For an operator that holds its matrix."""
+    M, columns = A.stored(), S.stored()
+    if isinstance(columns, np.ndarray):
+        return A._apply(columns, adjoint)
+    if not sp.issparse(M):
+        return transform(A, S, adjoint, lambda i: ct(M[:, i]) if adjoint else M[i])
+    M = M.conj().T.tocsr() if adjoint else M
+    if columns is not None:
+        return np.asarray((M @ columns).toarray())
+    if M.nnz * S.shape[1] > 16 * M.shape[0] * M.shape[1]:  # or the zeros are not worth transforming
+        return transform(A, S, adjoint, lambda i: M[i].toarray())
+    return matrix_product(M, S.to_dense().astype(np.promote_types(A.dtype, S.dtype), copy=False))
+
+
+def transform(
+    A: LinearOperator, S: LinearOperator, adjoint: bool, rows: Callable[[slice], Array]
+) -> Array:
+    """By the fast product of S, with the `rows` of A or of Aᴴ."""
+    return _by_panels(A, S, adjoint, S.shape[0], lambda i: S._apply(ct(rows(i)), adjoint=True))
+
+
+def _by_panels(
+    A: LinearOperator, S: LinearOperator, adjoint: bool, read: int, panel: Callable[[slice], Array]
+) -> Array:
+    """`panel` gives some rows of the sample, as their adjoint, and reads `read` entries a row."""
+    Y = np.empty((A.shape[adjoint], S.shape[1]), np.promote_types(A.dtype, S.dtype))
+    step = max(16, _PANEL // max(read, 1))
+    for start in range(0, len(Y), step):
+        Y[start : start + step] = ct(panel(slice(start, start + step)))
+    return Y
+
+
+def _explicit(S: LinearOperator) -> Any:
+    """The entries of S, in a sparse matrix that can be sliced by rows or in an array."""
+    columns = S.stored()
+    if columns is None:
+        return S.to_dense()
+    return columns.tocsr() if sp.issparse(columns) else columns
+
+
+def touched_entries(A: LinearOperator, S: LinearOperator) -> Array | None:
+    """The nonzero rows of S, if A has entries and those rows are few enough to read."""
+    if not A._has_entries:
+        return None
+    n, l = S.shape
+    touched = np.flatnonzero(S._apply(1 + np.random.default_rng(0).random((l, 1))))
+    return touched if len(touched) < n and (A._wide or len(touched) <= _FEW * l) else None

@@ -1,0 +1,1 @@
+"""Hierarchically semiseparable matrices, with a file for each phase."""

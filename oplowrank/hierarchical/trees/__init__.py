@@ -1,0 +1,1 @@
+"""What hierarchical formats share: the tree, its ordering, and stacks of small matrices."""

@@ -1,0 +1,104 @@
+"""Which few columns can stand for the whole block row of a node, by the geometry of the points.
+
+A node walks down the tree from the root, and at each level follows only the cells that are nearest
+to it for their size. Those that it still follows at its own level are its neighbours, which count
+in full. Each cell that it leaves on the way is far, and a few well-spread points represent it. So
+every distance is covered at its own scale, with O(log n) columns, however the points cluster.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from oplowrank.hierarchical.trees.tree import Tree
+from oplowrank.numerics.dense import Array
+
+_DELEGATES = 6  # points that represent a far cell, at the least effort
+_MOST_FOLLOWED = 20  # cells, at the least effort: in many dimensions all of them touch
+
+
+class Cells(NamedTuple):
+    """The nodes of one level, as regions of space."""
+
+    low: Array  # (nodes, d), a corner of the bounding box
+    high: Array  # (nodes, d), the opposite one
+    delegates: Array  # (nodes, count), rows of the tree
+
+
+class View(NamedTuple):
+    """All that lies outside one node."""
+
+    neighbours: Array  # nodes of the same level
+    far: Array  # rows of the tree
+    weights: Array  # the square root of the number of rows that each of them stands for
+
+
+class Surroundings:
+    """`effort` multiplies the cells that are followed, and the points for each of the others.
+    With None, every node is a neighbour."""
+
+    def __init__(self, tree: Tree, points: Array, effort: int | None) -> None:
+        self.tree, points = tree, tree.to_tree(points)
+        touching = min(3 ** points.shape[1] + 1, _MOST_FOLLOWED)
+        self.followed = tree.leaves if effort is None else effort * touching
+        count = _DELEGATES * (effort or 1)
+
+        # A leaf with fewer rows than the others repeats its last one.
+        ends = tree.rows().cumsum()[:, None]
+        members = np.minimum(ends - tree.rows()[:, None] + np.arange(tree.leaf_rows), ends - 1)
+        low = high = points[members]
+        self.cells: list[Cells] = []
+        for _ in range(tree.depth):
+            cells = Cells(low.min(axis=1), high.max(axis=1), _spread_out(points, members, count))
+            self.cells.append(cells)
+            low, high = (X.reshape(len(X) // 2, 2, -1) for X in (cells.low, cells.high))
+            members = cells.delegates.reshape(len(low), -1)
+
+    def views(self, height: int) -> Iterator[View]:
+        """The view from each node of a level."""
+        count = self.tree.leaves >> height
+        step = max(1, 2**18 // (self.followed * self.cells[0].low.shape[1]))
+        for start in range(0, count, step):
+            nodes = np.arange(start, min(start + step, count))
+            for node, near, far, shares in zip(nodes, *self._walk(nodes, height), strict=True):
+                far, place = np.unique(far, return_inverse=True)
+                yield View(near[near != node], far, np.sqrt(np.bincount(place, shares)))
+
+    def _walk(self, nodes: Array, height: int) -> tuple[Array, Array, Array]:
+        """For each node: the cells near it, the far points, and the rows that each stands for."""
+        low, high = (X[nodes, None] for X in self.cells[height][:2])
+        near = np.zeros((len(nodes), 1), int)
+        far, shares = [near[:, :0]], [np.empty((len(nodes), 0))]
+        for above in range(self.tree.depth - 1, height - 1, -1):
+            cells, near = self.cells[above], np.hstack([2 * near, 2 * near + 1])
+            if near.shape[1] <= self.followed:
+                continue
+            lows, highs = cells.low[near], cells.high[near]
+            gap = np.linalg.norm(np.maximum(0, np.maximum(lows - high, low - highs)), axis=2)
+            between_centres = np.linalg.norm(lows + highs - low - high, axis=2) / 2
+            size = np.linalg.norm(highs - lows, axis=2)
+            # Copies of one point have no size, and one of them represents them all.
+            remoteness = np.where(size > 0, (gap + between_centres / 8) / (size + 1e-290), np.inf)
+            remoteness[near == nodes[:, None] >> above - height] = -1
+            near = np.take_along_axis(near, remoteness.argsort(axis=1, kind="stable"), axis=1)
+            near, left = near[:, : self.followed], near[:, self.followed :]
+            count = cells.delegates.shape[1]
+            far.append(cells.delegates[left].reshape(len(nodes), -1))
+            shares.append((self.tree.rows(above)[left] / count).repeat(count, axis=1))
+        return near, np.hstack(far), np.hstack(shares)
+
+
+def _spread_out(points: Array, members: Array, count: int) -> Array:
+    """Some of the members of each node, each as far as can be from those before it."""
+    if count >= members.shape[1]:
+        return members
+    X, nodes, chosen = points[members], np.arange(len(members)), []
+    distance = np.full(members.shape, np.inf)
+    best = np.sum((X - X.mean(axis=1, keepdims=True)) ** 2, axis=2).argmax(axis=1)
+    for _ in range(count):
+        chosen.append(members[nodes, best])
+        distance = np.minimum(distance, np.sum((X - X[nodes, best, None]) ** 2, axis=2))
+        distance[nodes, best] = -1
+        best = distance.argmax(axis=1)
+    return np.transpose(chosen)

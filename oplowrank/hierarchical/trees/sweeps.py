@@ -1,0 +1,134 @@
+"""Products and solves, as lists of moves up and down the tree.
+
+A move reads its matrices only once, so finding the batches would cost as much as the arithmetic,
+and so would waking a thread for it. The batches are therefore found once and kept, and threads
+take whole subtrees through all the moves of the lower levels.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, groupby
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from oplowrank.hierarchical.trees.stacks import Stack, groups
+from oplowrank.numerics.dense import Array
+from oplowrank.numerics.parallel import CHUNK, each
+
+_LARGE = 24 * CHUNK  # the entries that make a sweep worth sharing between threads
+_IN_PLACE = CHUNK // 16  # and that make a matrix cheaper to take by itself than to copy
+
+
+class Move(NamedTuple):
+    """writes = function(*blocks, *reads), on all nodes of a level, as in `batched`.
+
+    What is read and written are tall blocks of vectors, each given by its name and by the rows
+    that each node has of it. Siblings are neighbours, so their parent finds its rows in place.
+    """
+
+    function: Callable[..., Sequence[Array]]
+    blocks: Sequence[Stack | Array]
+    reads: dict[str, Array]
+    writes: dict[str, Array]
+
+
+class _Batch:
+    """A move, for some nodes of one shape."""
+
+    def __init__(self, move: Move, nodes: Array) -> None:
+        self.function, self.count = move.function, len(nodes)
+        self.blocks = [
+            X.locate(nodes) if isinstance(X, Stack) else (X, nodes[0]) for X in move.blocks
+        ]
+        self.reads, self.writes = (
+            [(name, _places(rows, nodes), int(rows[nodes[0]])) for name, rows in vectors.items()]
+            for vectors in (move.reads, move.writes)
+        )
+
+    def run(self, vectors: dict[str, Array], width: int) -> None:
+        results = self.function(
+            *[array[index] for array, index in self.blocks],
+            *[vectors[name][i].reshape(self.count, rows, width) for name, i, rows in self.reads],
+        )
+        for (name, i, rows), result in zip(self.writes, results, strict=True):
+            vectors[name][i] = result.reshape(self.count * rows, width)
+
+
+def _places(rows: Array, nodes: Array) -> Array | slice:
+    """The rows of a tall block that belong to these nodes."""
+    own, starts = rows[nodes[0]], (rows.cumsum() - rows)[nodes]
+    if nodes[-1] - nodes[0] == len(nodes) - 1:
+        return slice(int(starts[0]), int(starts[-1] + own))
+    return np.ravel(starts[:, None] + np.arange(own))
+
+
+def _batches(move: Move, subtrees: int) -> list[list[_Batch]]:
+    """For each subtree, its batches."""
+    cuts = [*move.reads.values(), *move.writes.values()]
+    subtree = np.arange(subtrees).repeat(len(cuts[0]) // subtrees)
+    found: list[list[_Batch]] = [[] for _ in range(subtrees)]
+    for nodes in groups([*move.blocks, *cuts, subtree]):
+        size = sum(X.matrix(nodes[0]).size for X in move.blocks if isinstance(X, Stack))
+        gaps = 1 + np.flatnonzero((np.diff(nodes) > 1) & (size >= _IN_PLACE))
+        found[subtree[nodes[0]]] += [_Batch(move, run) for run in np.split(nodes, gaps)]
+    return found
+
+
+# Stages follow one another. In each, every subtree has its own list of batches.
+_Plan: TypeAlias = list[list[list[_Batch]]]
+
+
+class Sweep:
+    """The moves that `recipe` gives, ready to be run any number of times."""
+
+    def __init__(self, recipe: Callable[..., Iterable[Move]], *arguments: Any) -> None:
+        self._recipe, self._moves = (recipe, *arguments), list(recipe(*arguments))
+        cuts = (item for move in self._moves for item in (move.reads | move.writes).items())
+        self._heights = {name: int(rows.sum()) for name, rows in cuts}
+        self._plans: dict[int, _Plan] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sweep, self._recipe
+
+    def __call__(self, **given: Array) -> dict[str, Array]:
+        """All blocks of vectors, by name, from those that no move writes."""
+        X, *_ = given.values()
+        width = X.shape[1]
+        vectors = {
+            name: np.empty((rows, width), X.dtype)
+            for name, rows in self._heights.items()
+            if name not in given
+        }
+        vectors |= {name: np.ascontiguousarray(block) for name, block in given.items()}
+
+        def run(batches: list[_Batch]) -> None:
+            for batch in batches:
+                batch.run(vectors, width)
+
+        if (about := _power_of_two(width)) not in self._plans:
+            self._plans[about] = _plan(self._moves, about)
+        for stage in self._plans[about]:
+            if len(stage) > 1:
+                each(run, stage)
+            else:
+                run(stage[0])
+        return vectors
+
+
+def _power_of_two(x: float) -> int:
+    """The largest that does not exceed x, and at least 1."""
+    return 1 << (max(int(x), 1).bit_length() - 1)
+
+
+def _plan(moves: list[Move], width: int) -> _Plan:
+    """For blocks of about this width."""
+    nodes = np.array([len(move.blocks[0]) for move in moves])
+    stored = np.array([sum(X.size for X in move.blocks) for move in moves])
+    moved = width * np.array([sum(rows.sum() for rows in move.reads.values()) for move in moves])
+    # Matrices stream through the cache, but a subtree's vectors should stay in it.
+    load = (stored / 8 + moved).max() / (2 * CHUNK)
+    subtrees = max(2, min(_power_of_two(load), nodes.max() // 4))
+    entries = stored + 2 * moved
+    shared = (entries.sum() >= _LARGE) & (entries >= CHUNK) & (nodes >= subtrees)
+    stages = groupby(map(_batches, moves, np.where(shared, subtrees, 1)), len)
+    return [[list(chain(*own)) for own in zip(*stage, strict=True)] for _, stage in stages]

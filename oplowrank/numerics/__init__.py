@@ -1,0 +1,1 @@
+"""Work on arrays, with no operator: dense kernels, orthonormalizing, threads and memory."""

@@ -1,0 +1,103 @@
+"""Small dense kernels. A "stack" is an array of matrices, of shape (count, rows, columns)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oplowrank.numerics.parallel import CHUNK, if_small, spread
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+OVERFLOW = "the operator's products overflow: scale it down"
+
+
+def eps(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def is_single(dtype: DType) -> bool:
+    return dtype.char in "fF"
+
+
+def double(dtype: DType) -> DType:
+    return np.promote_types(dtype, np.float64)
+
+
+def ct(X: Array) -> Array:
+    """The conjugate transpose of a matrix or of each matrix of a stack; a view if it is real."""
+    return X.conj().swapaxes(-1, -2)
+
+
+def adjoint_times(A: Array, X: Array) -> Array:
+    """Aᴴ X for two stacks. It conjugates the vectors, which are usually the smaller."""
+    return np.asarray((A.swapaxes(1, 2) @ X.conj()).conj())
+
+
+def hermitian_part(X: Array) -> Array:
+    half = 0.5 * X
+    return np.add(half, ct(half))
+
+
+def binary_scale(X: Array, axis: int | None = None) -> Array:
+    """A power of two near the largest magnitude in X. Dividing by it is exact."""
+    if X.dtype.kind == "f":  # without a copy
+        largest = np.maximum(X.max(axis=axis, initial=0), -X.min(axis=axis, initial=0))
+    else:
+        largest = np.abs(X).max(axis=axis, initial=0)
+    exponent = np.frexp(largest)[1]
+    info = np.finfo(X.dtype)
+    scale: Array = np.ldexp(info.dtype.type(1), np.clip(exponent, info.minexp, info.maxexp - 2))
+    return scale
+
+
+def frobenius(X: Array) -> float:
+    """The Frobenius norm, without overflow or underflow."""
+    x = X.astype(double(X.dtype), copy=False).ravel("K").view(np.float64)
+
+    def part(i: slice) -> float:
+        return float(np.einsum("i,i", x[i], x[i]))  # not BLAS, whose threads spin on after a call
+
+    squares = sum(spread(part, len(x), 1)) if len(x) > 16 * CHUNK else part(slice(None))
+    if 1e-250 < squares < math.inf:
+        return math.sqrt(squares)
+    if not np.isfinite(x).all():
+        return squares
+    scale = float(binary_scale(x))
+    return scale * float(np.linalg.norm(x / scale))
+
+
+def require_finite(Y: Array) -> float:
+    """The Frobenius norm of some products, which may overflow where no entry does."""
+    if not math.isfinite(size := frobenius(Y)) and not np.isfinite(Y).all():
+        raise ValueError(OVERFLOW)
+    return size
+
+
+def norm2(X: Array) -> float:
+    """The 2-norm of a small or thin matrix, without overflow or underflow."""
+    if not X.size:
+        return 0.0
+    scale = float(binary_scale(X))
+    X = X / scale if len(X) >= X.shape[1] else ct(X) / scale
+    with if_small(X):
+        return scale * math.sqrt(max(np.linalg.eigvalsh(ct(X) @ X)[-1], 0))
+
+
+def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) -> Array:
+    """A matrix whose entries have standard normal real parts, and imaginary parts if complex."""
+    G = np.empty((rows, columns), dtype)
+    parts = G.view(np.finfo(dtype).dtype)
+    seed = int(rng.integers(2**63))
+
+    def fill(i: slice) -> None:
+        stream = np.random.Generator(np.random.SFC64([seed, i.start]))
+        stream.standard_normal(out=parts[i], dtype=parts.dtype)
+
+    spread(fill, rows, columns)
+    return G

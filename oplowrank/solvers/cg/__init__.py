@@ -1,0 +1,1 @@
+"""Conjugate gradients: plain, in blocks, on the normal equations, and on a compression."""
