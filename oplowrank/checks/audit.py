@@ -20,7 +20,7 @@ from oplowrank.numerics.parallel import one_thread
 # What `.error` adds, over a mismatch of the adjoint: the estimate is rough, and an inner solver can
 # give both sides a bias that exceeds their difference.
 MISMATCH = 4
-_PROBES = 4
+PROBES = 4
 _GROSS = 1e-3  # a mismatch, over the size of the operator, that no tolerance excuses
 
 
@@ -40,7 +40,7 @@ def audit(
     rng: np.random.Generator,
     *,
     adjoint: tuple[Array, Array] | None = None,
-    spare: int = _PROBES,
+    spare: int = PROBES,
     negligible: float = 0,
 ) -> Audit:
     """Audit A by its sample Y = AΩ and two more products, and up to `spare` more if in doubt.
@@ -58,7 +58,7 @@ def audit(
     size = frobenius(Y) / math.sqrt(Y.shape[1]) / deviation
 
     # Drawn at once, so that how many get used cannot change what `rng` gives later.
-    weights = iter(rng.choice([-1, 1], (1 + _PROBES, Y.shape[1], 1)) / math.sqrt(Y.shape[1]))
+    weights = iter(rng.choice([-1, 1], (1 + PROBES, Y.shape[1], 1)) / math.sqrt(Y.shape[1]))
 
     def probe() -> Array:
         c = next(weights)
@@ -88,7 +88,7 @@ def audit(
         long_sums = eps(Y.dtype) * math.sqrt(max(A.shape)) / 10
         return max(frobenius(noise), (eps(A.dtype) + long_sums) * size)
 
-    for _ in range(min(spare, _PROBES)):  # noise of low rank can be small by chance
+    for _ in range(min(spare, PROBES)):  # noise of low rank can be small by chance
         if mismatch > 3 * explained():
             noise = np.maximum(noise, probe())
     mismatch *= mismatch > 3 * explained()

@@ -29,7 +29,7 @@ from oplowrank.core.validation import as_tolerance
 from oplowrank.numerics.dense import OVERFLOW, Array, DType, Seed, frobenius, gaussian, is_single
 
 FAILURE = 1e-9  # the probability that a certified bound is wrong
-_SHARP = 2.5  # a bound is refined until it is within this factor of the truth
+SHARP = 2.5  # a bound is refined until it is within this factor of the truth
 _MAX_STEPS = 40
 
 
@@ -79,7 +79,7 @@ def least_overlap(width: int, dtype: DType, failure: float) -> float:
     return math.sqrt(2 * math.exp((math.log(failure) + math.lgamma(h + 1)) / h))
 
 
-def _brackets(
+def brackets(
     A: LinearOperator, width: int, failure: float, rng: np.random.Generator
 ) -> Iterator[tuple[float, float]]:
     """Lower and upper bounds on ‖A‖, closer with every `width` products."""
@@ -98,13 +98,13 @@ def _brackets(
 def _both_ways(
     E: LinearOperator, width: int, failure: float, rng: np.random.Generator
 ) -> Iterator[tuple[float, float]]:
-    """As `_brackets`, for a difference. A product that cancels exactly proves little: many small
+    """As `brackets`, for a difference. A product that cancels exactly proves little: many small
     terms can vanish one by one in a sum with a large one. So the adjoint has to agree."""
-    for seen, upper in _brackets(E, width, failure, rng):
+    for seen, upper in brackets(E, width, failure, rng):
         yield seen, upper if upper > seen else math.inf
         if upper <= seen:
             break
-    for lower, upper in _brackets(E.H, width, failure, rng):
+    for lower, upper in brackets(E.H, width, failure, rng):
         yield max(seen, lower), max(seen, upper)
 
 
@@ -142,7 +142,7 @@ def bracket(
     lower, upper = 0.0, math.inf
     for lower, upper in islice(_both_ways(E, width, failure, rng), steps):
         show_status("error <= %.1e", upper)
-        if upper <= _SHARP * max(lower, known) and (upper <= goal or patience * lower > goal):
+        if upper <= SHARP * max(lower, known) and (upper <= goal or patience * lower > goal):
             break
     return lower, upper
 
@@ -166,8 +166,8 @@ def norm(A: Any, *, rtol: float = 0.01, rng: Seed = None) -> float:
     """
     op, rtol = aslinearoperator(A), max(as_tolerance(rtol, "rtol"), 1e-5)
     require_adjoint(op)
-    brackets = _brackets(op, 1, 1e-3, np.random.default_rng(rng))
-    return next(lower for lower, upper in brackets if upper <= (1 + rtol) * lower)
+    bounds = brackets(op, 1, 1e-3, np.random.default_rng(rng))
+    return next(lower for lower, upper in bounds if upper <= (1 + rtol) * lower)
 
 
 def error_bound(A: Any, B: Any, *, rng: Seed = None) -> float:

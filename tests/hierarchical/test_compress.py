@@ -160,7 +160,7 @@ def test_an_inexact_inner_solver():
 
 
 def test_a_failed_check_is_followed_by_a_better_attempt(caplog):
-    caplog.set_level("DEBUG", "oplowrank.hierarchical.hss.compress")
+    caplog.set_level("DEBUG", "oplowrank.checks.driver")
     M = cauchy(1200, "f")
     assert_certified(M, olr.hss(M, rtol=1e-5, rng=0), 1e-5)
     assert len(caplog.records) > 1

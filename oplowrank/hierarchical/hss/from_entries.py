@@ -1,16 +1,18 @@
-"""Compression from entries: build, compare with a few whole rows, check, and try harder if need be.
+"""Attempts from entries: build, compare with a few whole rows, and read more entries if need be.
 
 A product costs n² here at any width, so the build aims at the Frobenius norm of the error. That
 costs a little rank, and lets one wide product certify the result.
 """
 
+import logging
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from oplowrank.checks.audit import MISMATCH, Audit, audit, refuse_mismatch
-from oplowrank.checks.norms import FAILURE, _brackets
-from oplowrank.core.adapters.convert import counted
+from oplowrank.checks.audit import Audit
+from oplowrank.checks.certificate import WIDE_BLOCK, WIDE_TEST
+from oplowrank.checks.driver import Attempt, Driver
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.progress import show_status
@@ -20,16 +22,22 @@ from oplowrank.hierarchical.hss.matrix import HSS
 from oplowrank.hierarchical.hss.ranks import Goal
 from oplowrank.hierarchical.hss.skeletons import skeletonize
 from oplowrank.hierarchical.hss.truncation import orthonormalize, truncate
-from oplowrank.hierarchical.hss.verdict import ATTEMPTS, ROUNDING, logger, missed
 from oplowrank.hierarchical.trees.neighbours import Surroundings
 from oplowrank.hierarchical.trees.tree import Tree
-from oplowrank.numerics.dense import Array, binary_scale, ct, double, eps, frobenius, gaussian
+from oplowrank.numerics.dense import Array, binary_scale, ct, double, eps, frobenius
+
+logger = logging.getLogger(__name__)
 
 _PROBES = 32  # whole rows, and as many whole columns
+_LEAST_CHECK = 2  # products
+# How many times the usual number of far points each build reads. The last reads all (None) if it is
+# checked anyway or the order is small, and otherwise 8 times.
+_EFFORTS, _LAST_EFFORT, _AFFORDABLE = (1, 2, 4), 8, 2**15
 _SHARE = 0.1  # of the tolerance, for the skeletons and again for truncating them
+_SAFETY = 3  # on the probes' estimate of the error, and on the share for each further build
+_ROUNDING = 100  # of the build, in units of eps ‖A‖ in double precision
 _MAX_RANK = 2048  # by default: beyond it, the work is that of a dense matrix
-_AFFORDABLE = 2**15  # the order up to which all entries are read at last, even without the check
-_CHECK_WIDTH, _CHECK_STEPS, _AUDIT_PRODUCTS = 32, 20, 10
+_SPARE_ROWS, _SPARE_SHARE = 10, 4  # a skeleton needs so many rows, and a quarter, beyond the rank
 _NO_STRUCTURE = (
     "loosen rtol. If the ranks do not level off, the operator has no HSS structure in the ordering "
     "that these points give"
@@ -74,66 +82,61 @@ def from_entries(
     budget: int | None,
     rng: np.random.Generator,
 ) -> HSS:
-    if certify and budget is not None and budget < 2:
-        raise ToleranceError(
-            f"max_products={budget} is too small a budget for the check: raise max_products, or "
-            "pass certify=False, which takes none"
-        )
-    job = _Compression(A, tree, points, goal, math.inf if budget is None else budget, rng)
-    return job.run(certify)
+    driver = Driver(A, rng, budget, full_rank=True)
+    if certify:
+        driver.budget.require(_LEAST_CHECK, otherwise="pass certify=False, which takes none")
+    builder = _Builder(driver, tree, points, goal, Probes(A, rng))
+    return driver.run(builder.attempts(certify), builder.cause)
 
 
-class _Compression:
-    """One call of `hss`."""
+class _Builder:
+    """Makes HSS matrices from ever more entries."""
 
     def __init__(
-        self,
-        A: LinearOperator,
-        tree: Tree,
-        points: Array,
-        goal: Goal,
-        budget: float,
-        rng: np.random.Generator,
+        self, driver: Driver, tree: Tree, points: Array, goal: Goal, probes: Probes
     ) -> None:
-        self.A, self.tree, self.points, self.goal = counted(A), tree, points, goal
-        self.budget, self.rng = budget, rng
+        self.A, self.budget, self.certificate = driver.A, driver.budget, driver.certificate
+        self.tree, self.points, self.goal, self.probes = tree, points, goal, probes
         self.cap = goal.cap if goal.capped else _MAX_RANK
-        self.probes = probes = Probes(A, rng)
-        self.mismatch: float | None = None  # of the adjoint, once products have tested it
         self.norm = probes.norm()  # and later, a lower bound on that of the last matrix
-        if A.hermitian:
+        self.limited = False  # by what no more entries would mend: the cap, or rounding
+        if self.A.hermitian:
             asymmetry = probes.weight * frobenius(probes.rows - probes.cols)
-            certain = asymmetry > math.sqrt(eps(A.dtype)) * probes.size
-            self._refuse(Audit(probes.size, np.zeros(0), asymmetry, certain))
+            certain = asymmetry > math.sqrt(eps(self.A.dtype)) * probes.size
+            found = Audit(probes.size, np.zeros(0), asymmetry, certain)
+            self.certificate.refuse_mismatch(found, goal.tolerance(self.norm))
 
-    def _refuse(self, found: Audit) -> None:
-        refuse_mismatch(self.A, found, self.goal.tolerance(self.norm))
-
-    def run(self, certify: bool) -> HSS:
+    def attempts(self, certify: bool) -> Iterator[Attempt[HSS]]:
+        """The builds that the probes find promising, and the last in any case."""
         goal, share = self.goal, _SHARE
-        efforts = (1, 2, 4, None if certify or self.tree.n <= _AFFORDABLE else 8)
+        efforts = (*_EFFORTS, None if certify or self.tree.n <= _AFFORDABLE else _LAST_EFFORT)
         for effort in efforts:
             H, dropped = self._build(effort, share * goal.tolerance(self.norm))
             error, self.norm = self.probes.distance(H), H._norm()
-            H._recorded = Origin(error + ROUNDING * eps(H.dtype) * self.norm, self.norm)
+            H._recorded = Origin(error + self.certificate.allowance(self.norm), self.norm)
             logger.debug("effort %s: ranks %s, error about %.2e", effort, H.ranks, error)
             show_status("error about %.1e", error)
 
-            # No effort mends what was dropped knowingly, or what rounding explains.
-            rounding = 100 * eps(double(H.dtype)) * self.norm + eps(H.dtype) * self.probes.size
-            limited = dropped > goal.tolerance(self.norm)
-            final = limited or effort == efforts[-1]
-            if final or error <= max(rounding, self._tolerance(error) / 3):
-                if certify:
-                    H.error = error = self._check(H)
-                H.products = self.A.products
-                if error <= self._tolerance(error):
-                    return H
-                limited = limited or error <= 3 * rounding
-                if final or limited or (certify and self.budget - self.A.products < 2):
-                    break
-            share /= 3
-        raise missed(H, error, goal.tolerance(self.norm), self.norm, self._cause(H, limited))
+            rounding = (
+                _ROUNDING * eps(double(H.dtype)) * self.norm + eps(H.dtype) * self.probes.size
+            )
+            self.limited = dropped > goal.tolerance(self.norm)
+            promising = error <= max(rounding, self._tolerance(error) / _SAFETY)
+            if promising or self.limited or effort == efforts[-1]:
+                yield (attempt := self._attempt(H, error, certify))
+                self.limited |= attempt.error <= _SAFETY * rounding
+                if self.limited or (certify and self.budget.left < _LEAST_CHECK):
+                    return
+            share /= _SAFETY
+
+    def _attempt(self, H: HSS, error: float, certify: bool) -> Attempt[HSS]:
+        norm, name = self.norm, f"hss with ranks up to {max(H.ranks)}"
+        if certify:
+            _, error = self.certificate.bounds_in_few_calls(
+                H, norm, self._tolerance, self.goal.atol
+            )
+        passes = error <= self._tolerance(error)
+        return Attempt(H, name, error, certify, self.goal.tolerance(norm), norm, acceptable=passes)
 
     def _tolerance(self, error: float) -> float:
         """The least that the tolerance can be, if the last matrix has this error."""
@@ -143,8 +146,7 @@ class _Compression:
         """A matrix, and an estimate of the error that is knowingly left in it."""
         A, fixed = self.A, self.goal.fixed
         around = Surroundings(self.tree, self.points, effort)
-        # Skeletons need a few more rows than singular vectors for the same accuracy.
-        cap = self.cap + (10 + self.cap // 4 if self.goal.capped else 0)
+        cap = self.cap + (_SPARE_ROWS + self.cap // _SPARE_SHARE if self.goal.capped else 0)
         try:
             (D, levels), dropped = skeletonize(A, around, 0.0 if fixed else tolerance, cap)
         except MemoryError as shortage:
@@ -155,43 +157,15 @@ class _Compression:
         H = HSS(self.tree, Form(D, levels), hermitian=A.hermitian, dtype=A.dtype)
         return H, dropped + change
 
-    def _check(self, H: HSS) -> float:
-        """A certified bound, which is refined only until it meets the tolerance or plainly cannot.
-
-        Its first step needs no adjoint, so only a second one has the adjoint audited.
-        """
-        A, goal = self.A, self.goal
-        width = int(min(_CHECK_WIDTH, max(2, (self.budget - A.products) / 6)))
-        steps = _brackets(A - H, width, FAILURE / ATTEMPTS, self.rng)
-        unresolved = ROUNDING * eps(A.dtype) * self.norm
-        lower, upper = next(steps)
-        for _ in range(_CHECK_STEPS):
-            allowed = self._tolerance(upper + unresolved) - unresolved
-            sharp = upper <= 2.5 * lower and (goal.fixed or 1.2 * lower > allowed)
-            cost = width + (_AUDIT_PRODUCTS if self.mismatch is None else 0)
-            if sharp or (upper <= allowed and not goal.fixed) or cost > self.budget - A.products:
-                break
-            unresolved = ROUNDING * eps(A.dtype) * self.norm + MISMATCH * self._audit()
-            lower, upper = next(steps, (lower, upper))
-        return upper + unresolved
-
-    def _audit(self) -> float:
-        if self.mismatch is None:
-            Omega = gaussian(self.rng, self.tree.n, 4, self.A.dtype)
-            found = audit(self.A, Omega, self.A._apply(Omega), self.rng, negligible=self.goal.atol)
-            self._refuse(found)
-            self.mismatch = found.mismatch
-        return self.mismatch
-
-    def _cause(self, H: HSS, limited: bool) -> str:
-        if max(H.ranks) == self.cap < self.tree.n:
-            if self.goal.capped:
-                return f"rank={self.cap} caps the ranks: raise rank, or loosen rtol"
+    def cause(self, best: Attempt[HSS]) -> str:
+        if cause := self.goal.capping(best.result):
+            return cause
+        if max(best.result.ranks) == self.cap < self.tree.n:
             return f"ranks are capped at {self.cap} by default: raise rank, or {_NO_STRUCTURE}"
-        if limited:
-            return f"of rounding and noise in the {H.dtype} entries: loosen rtol"
-        if self.budget - self.A.products < _CHECK_WIDTH + _AUDIT_PRODUCTS and H.error is not None:
-            return f"the budget of {self.budget} products is spent: raise max_products"
-        if H.error is None:
+        if self.limited:
+            return f"of rounding and noise in the {self.A.dtype} entries: loosen rtol"
+        if not best.certified:
             return "the points do not show which entries matter: pass certify=True, or other points"
+        if self.budget.left < WIDE_BLOCK + WIDE_TEST:
+            return self.budget.spent
         return "its entries and its products disagree, or are noisy: check both, or loosen rtol"

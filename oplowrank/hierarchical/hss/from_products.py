@@ -1,31 +1,43 @@
-"""Compression from products: sample, build, check, and tighten until the check passes."""
+"""Attempts from products: sample, build, and tighten the thresholds for as long as that helps."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from oplowrank.checks.audit import MISMATCH, audit, refuse_mismatch
-from oplowrank.checks.norms import FAILURE, norm_from_above, norm_from_below
-from oplowrank.core.adapters.convert import counted
+from oplowrank.checks.certificate import TEST_PRODUCTS
+from oplowrank.checks.driver import Attempt, Driver
+from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator
-from oplowrank.core.operator.precision import hidden_rounding
-from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.hss.accuracy import Origin
 from oplowrank.hierarchical.hss.levels import build
 from oplowrank.hierarchical.hss.matrix import HSS
 from oplowrank.hierarchical.hss.ranks import Goal, RankRule, oversampling
 from oplowrank.hierarchical.hss.sampling import Sampler, UnfitSketch
-from oplowrank.hierarchical.hss.verdict import ATTEMPTS, ROUNDING, logger, missed
 from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import eps, frobenius, gaussian
 from oplowrank.sketches._supply import Supply
 
-_NORM_PRODUCTS = 4
-_SURVEY_PRODUCTS = _NORM_PRODUCTS + 2
-_CHECK_PRODUCTS = 24
+# The default budget, in samples a side: so many entries of them, within two limits. With a rank it
+# allows for the rows of a node, twice the rank, and as many samples again.
+_ENTRIES, _FEWEST, _MOST = 2**26, 512, 2048
+_PER_RANK, _BEYOND_RANK = 4, 64
+
+_NORM_PRODUCTS, _CHECK_PRODUCTS = 4, 24
+_SURVEY_PRODUCTS = _NORM_PRODUCTS + TEST_PRODUCTS
+_TEST_COLUMNS = 16  # of the samples, by which the operator is tested
+_PATIENCE = 1.2  # the check gives up on a tolerance within this factor of its lower bound
+_EXACT = 8  # noise, in units of eps, up to which a copy of the matrix can stand in for it
+_NOISE_PEAK, _ROUNDING_PEAK = 3, 2  # a singular value that each can feign, over its mean size
+
+_ATTEMPTS = 4
+_AIM, _MOST_TIGHTENING = 0.4, 1e-3  # of the tolerance, for the next attempt; and its limit
+_MORE_SAMPLES = 1.4  # for each further attempt, which also uses all earlier ones
+_OUT_OF_REACH = 50  # an error, over the tolerance, that more samples do not mend if noise caused it
+
 _RESIDUAL_COLUMNS = 4  # of the samples, which estimate the error where there is no check
 _OVERFIT = 3  # H was fitted to those samples, so they show less than its whole error
 
@@ -33,72 +45,104 @@ _OVERFIT = 3  # H was fitted to those samples, so they show less than its whole 
 def from_products(
     A: LinearOperator, tree: Tree, goal: Goal, supply: Supply, *, certify: bool, budget: int | None
 ) -> HSS:
-    n = tree.n
     reserve = _CHECK_PRODUCTS if certify else 0 if supply.is_gaussian else _NORM_PRODUCTS
     if budget is None:
-        samples = max(min(max(2**26 // n, 512), 2048), 2 * tree.leaf_rows)
-        samples = max(samples, 4 * goal.cap + 64) if goal.capped else samples
-        budget = (1 if A.hermitian else 2) * samples + _SURVEY_PRODUCTS + reserve
-    sampler = Sampler(counted(A), tree, supply, budget, reserve)
-
-    rule = RankRule(tree.depth, goal.cap, None if goal.fixed else 0.0)
-    _draw_first_samples(sampler, rule)
-    job = _Compression(sampler, rule, goal)
-    return job.certified() if certify else job.unchecked()
-
-
-def _draw_first_samples(sampler: Sampler, rule: RankRule) -> None:
-    m, n = sampler.tree.leaf_rows, sampler.tree.n
-    least = min(sampler.sides * (m + oversampling(m)), n) + _SURVEY_PRODUCTS + sampler.reserve
-    if sampler.budget < least:
-        raise ToleranceError(
-            f"max_products={sampler.budget} is too small a budget to start: leaves of {m} rows "
-            f"take at least {least} products. Raise max_products, or lower leaf_size"
+        budget = (
+            _default_samples(tree, goal) * (1 if A.hermitian else 2) + _SURVEY_PRODUCTS + reserve
         )
-    width = m + rule.first_guess(m) + oversampling(m)
-    sampler.try_sketch(width)
-    sampler.reserve += _SURVEY_PRODUCTS
-    sampler.grow(width)
-    sampler.reserve -= _SURVEY_PRODUCTS
+    driver = Driver(A, supply.rng, budget, reserve, full_rank=True)
+    builder = _Builder(driver, Sampler(driver.A, tree, supply, driver.budget), goal)
+    return driver.run(builder.attempts() if certify else builder.unchecked(), builder.cause)
 
 
-def _loudest(X: Stack) -> float:
+def _default_samples(tree: Tree, goal: Goal) -> int:
+    samples = max(min(max(_ENTRIES // tree.n, _FEWEST), _MOST), 2 * tree.leaf_rows)
+    return max(samples, _PER_RANK * goal.cap + _BEYOND_RANK) if goal.capped else samples
+
+
+def _largest_rms(X: Stack) -> float:
     """About the largest root mean square of the entries of a leaf."""
     squares = blockwise(lambda X: np.einsum("nij,nij->n", X, X.conj()).real[:, None, None], X)
     return math.sqrt(squares.data.max() / (X.rows[0] * X.cols[0]))
 
 
-class _Compression:
-    """One call of `hss`, from its first samples on."""
+class _Builder:
+    """Makes HSS matrices from the samples, under a rule for the ranks that it tightens."""
 
-    def __init__(self, sampler: Sampler, rule: RankRule, goal: Goal) -> None:
-        A, tree = sampler.A, sampler.tree
-        sides = sampler.first(16)
+    def __init__(self, driver: Driver, sampler: Sampler, goal: Goal) -> None:
+        self.A, self.budget, self.certificate = driver.A, driver.budget, driver.certificate
+        self.sampler, self.goal = sampler, goal
+        self.rule = RankRule(sampler.tree.depth, goal.cap, None if goal.fixed else 0.0)
+        self._draw_first_samples()
+        self._survey()
+
+    def _draw_first_samples(self) -> None:
+        sampler, m = self.sampler, self.sampler.tree.leaf_rows
+        self.budget.reserve += _SURVEY_PRODUCTS
+        self.budget.require(
+            min(sampler.sides * (m + oversampling(m)), sampler.tree.n),
+            otherwise=f"lower leaf_size, which gives leaves of {m} rows",
+        )
+        width = m + self.rule.first_guess(m) + oversampling(m)
+        sampler.try_sketch(width)
+        sampler.grow(width)
+        self.budget.reserve -= _SURVEY_PRODUCTS
+
+    def _survey(self) -> None:
+        """Find the norm and test the operator, which between them set the thresholds."""
+        A, sampler, unit = self.A, self.sampler, eps(self.A.dtype)
+        sides = sampler.first(_TEST_COLUMNS)
         Omega, Y = sides[0]
         start = (Y[:, :1] / sampler.scale).astype(A.dtype)
         self.norm = norm_from_below(sampler.source.H, start, _NORM_PRODUCTS)
-        self.tolerance = goal.tolerance(self.norm)
-        spare = sampler.budget - A.products - 2 - sampler.reserve // 2
-        found = audit(
-            A, Omega, Y, sampler.rng, adjoint=sides[-1], spare=spare, negligible=goal.atol
+        self.tolerance = self.goal.tolerance(self.norm)
+        spare = self.budget.left - TEST_PRODUCTS - self.budget.reserve // 2
+        found = self.certificate.test(
+            Omega, Y, lambda _: self.tolerance, adjoint=sides[-1], spare=spare, atol=self.goal.atol
         )
-        refuse_mismatch(A, found, self.tolerance)
-
-        self.sampler, self.mismatch = sampler, found.mismatch
-        noise = frobenius(found.noise)
-        self.noise = noise if noise > 30 * eps(A.dtype) * found.size else 0.0  # beyond rounding
-        self.unresolved = ROUNDING * eps(A.dtype) * self.norm + MISMATCH * found.mismatch
-        # A copy that was read entry by entry from an exact operator can stand in for it.
-        self.exact_copy = sampler.source is not A and noise <= 8 * eps(A.dtype) * found.size
-
-        if not goal.fixed:
-            # The largest singular value that noise, or rounding, gives a leaf's samples.
-            floor = max(
-                3 * _loudest(tree.split(found.noise[:, None] / sampler.scale)),
-                2 * eps(A.dtype) * _loudest(sampler.kept[0][0].image),
+        exact = frobenius(found.noise) <= _EXACT * unit * found.size
+        self.copy = sampler.source if exact and sampler.source is not A else None
+        if not self.goal.fixed:
+            noise = max(
+                _NOISE_PEAK
+                * _largest_rms(sampler.tree.split(found.noise[:, None] / sampler.scale)),
+                _ROUNDING_PEAK * unit * _largest_rms(sampler.kept[0][0].image),
             )
-            rule = rule._replace(tolerance=self.tolerance / sampler.scale, noise=floor)
-        self.rule = rule
+            self.rule = self.rule._replace(tolerance=self.tolerance / sampler.scale, noise=noise)
+
+    def attempts(self) -> Iterator[Attempt[HSS]]:
+        sampler = self.sampler
+        for _ in range(_ATTEMPTS):
+            H = self._build()
+            _, error = self.certificate.bounds(
+                H, self.norm, self.tolerance, patience=_PATIENCE, copy=self.copy
+            )
+            short_of_rank = self.goal.fixed and sampler.starved
+            yield (attempt := self._attempt(H, error, certified=True, acceptable=not short_of_rank))
+
+            if error > self.tolerance and sampler.structured and sampler.start_over():
+                continue
+            noisy = self.rule.limited_by_noise() and error > _OUT_OF_REACH * self.tolerance
+            if attempt.stalled or noisy or sampler.shortage or self.budget.left < _CHECK_PRODUCTS:
+                return
+            self.rule = self.rule.tightened(max(_AIM * self.tolerance / error, _MOST_TIGHTENING))
+            sampler.grow(int(_MORE_SAMPLES * sampler.width))
+
+    def unchecked(self) -> Iterator[Attempt[HSS]]:
+        """One attempt, which is taken to meet the tolerance unless that is known to be too low."""
+        sampler, H = self.sampler, self._build()
+        if sampler.structured and self._is_plainly_wrong(H):
+            self._start_over()
+            H = self._build()
+        floor = max(self.certificate.allowance(self.norm), self.rule.noise * sampler.scale)
+        reachable, error = not sampler.starved and floor <= self.tolerance, self._estimated_error(H)
+        error = min(error, self.tolerance) if reachable else error
+        yield self._attempt(H, error, certified=False, acceptable=reachable)
+
+    def _attempt(self, H: HSS, error: float, certified: bool, acceptable: bool) -> Attempt[HSS]:
+        H._recorded = Origin(error, self.norm)
+        name = f"hss with ranks up to {max(H.ranks)}"
+        return Attempt(H, name, error, certified, self.tolerance, self.norm, acceptable)
 
     def _build(self) -> HSS:
         try:
@@ -116,9 +160,8 @@ class _Compression:
 
     def _is_plainly_wrong(self, H: HSS) -> bool:
         """Only Gaussian samples are sure to show their own shortfall, so others get a glance."""
-        A = self.sampler.A
-        start = gaussian(self.sampler.rng, A.shape[0], 1, A.dtype)
-        return norm_from_below(A - H, start, _NORM_PRODUCTS) > self.tolerance
+        start = gaussian(self.sampler.rng, H.shape[0], 1, H.dtype)
+        return norm_from_below(self.A - H, start, _NORM_PRODUCTS) > self.tolerance
 
     def _estimated_error(self, H: HSS) -> float:
         """About the Frobenius norm of A - H, from samples that are paid for."""
@@ -127,81 +170,17 @@ class _Compression:
             for side, (Omega, Y) in enumerate(self.sampler.first(_RESIDUAL_COLUMNS))
         ]
         estimate = _OVERFIT * math.sqrt(H.shape[0]) * max(residuals)
-        return min(estimate + self.unresolved, self.tolerance)
+        return estimate + self.certificate.allowance(self.norm)
 
-    def unchecked(self) -> HSS:
-        H = self._build()
-        if self.sampler.structured and self._is_plainly_wrong(H):
-            self._start_over()
-            H = self._build()
-        H.products = self.sampler.A.products
-        H._recorded = Origin(self._estimated_error(H), self.norm)
-        floor = max(self.unresolved, self.rule.noise * self.sampler.scale)
-        if self.sampler.starved or self.tolerance < floor:
-            raise ToleranceError(f"the tolerance is out of reach, because {self._cause(H)}", H)
-        return H
-
-    def certified(self) -> HSS:
-        sampler, best, least = self.sampler, None, math.inf
-        for _ in range(ATTEMPTS):
-            H = self._build()
-            H.error = error = self._check(H)
-            H._recorded = Origin(error, self.norm)
-            logger.debug("ranks %s: error <= %.2e of %.2e", H.ranks, error, self.tolerance)
-            show_status("error <= %.1e", error)
-            progress = error < least / 1.5
-            if best is None or error < least:
-                best, least = H, error
-            if error > self.tolerance and sampler.structured and sampler.start_over():
-                continue
-            if (
-                error <= self.tolerance
-                or not progress
-                or sampler.shortage
-                or (self.rule.limited_by_noise() and error > 50 * self.tolerance)
-                or sampler.budget - sampler.A.products < _CHECK_PRODUCTS
-            ):
-                break
-            self.rule = self.rule.tightened(max(0.4 * self.tolerance / error, 1e-3))
-            sampler.grow(sampler.width * 7 // 5)  # all samples so far are used again
-
-        assert best is not None
-        best.products = sampler.A.products
-        if least > self.tolerance or (self.rule.tolerance is None and sampler.starved):
-            raise missed(best, least, self.tolerance, self.norm, self._cause(best))
-        return best
-
-    def _check(self, H: HSS) -> float:
-        sampler = self.sampler
-        A = sampler.source if self.exact_copy else sampler.A
-        allowed = self.tolerance - self.unresolved
-        bound = norm_from_above(
-            A - H,
-            sampler.rng,
-            goal=max(allowed - self.noise, allowed / 2),
-            failure=FAILURE / ATTEMPTS,
-            width=1,
-            max_products=math.inf if self.exact_copy else sampler.budget - sampler.A.products,
-        )
-        # An inexact solver can hide some of the error from the check, about as much as its noise.
-        return bound + min(self.noise, bound) + self.unresolved
-
-    def _cause(self, H: HSS) -> str:
-        sampler, dtype = self.sampler, H.dtype
-        if sampler.shortage:
+    def cause(self, best: Attempt[HSS]) -> str:
+        if self.sampler.shortage:
             return (
-                f"{sampler.shortage}, or loosen rtol. If the ranks do not level off, the operator "
-                "has no HSS structure in this ordering: pass points=, or reorder it as A[p, p] so "
-                "that rows that interact strongly are close in index"
+                f"{self.sampler.shortage}, or loosen rtol. If the ranks do not level off, the "
+                "operator has no HSS structure in this ordering: pass points=, or reorder it as "
+                "A[p, p] so that rows that interact strongly are close in index"
             )
-        if max(H.ranks) == self.rule.cap < H.shape[0]:
-            return f"rank={self.rule.cap} caps the ranks: raise rank, or loosen rtol"
-        if cause := hidden_rounding(sampler.A):
+        if cause := self.goal.capping(best.result) or self.certificate.cause(best.tolerance):
             return cause
-        if self.mismatch > self.tolerance / 8:
-            return "the adjoint's products do not quite match the operator's: loosen rtol"
-        if self.noise:
-            return "the products are noisy: tighten the operator's inner solver, or loosen rtol"
-        if sampler.budget - sampler.A.products < _CHECK_PRODUCTS:
-            return f"the budget of {sampler.budget} products is spent: raise max_products"
-        return f"of rounding and noise in the {dtype} products: loosen rtol"
+        if self.budget.left < _CHECK_PRODUCTS:
+            return self.budget.spent
+        return f"of rounding and noise in the {self.A.dtype} products: loosen rtol"

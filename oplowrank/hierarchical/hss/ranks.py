@@ -5,7 +5,7 @@ is good enough.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,12 @@ class Goal(NamedTuple):
             raise ValueError(f"rank {cap} exceeds the order of the operator, {n}")
         fixed = rank is not None and rtol is None and atol == 0
         return cls(as_rtol(rtol, A.dtype), atol, cap, rank is not None, fixed)
+
+    def capping(self, H: Any) -> str | None:
+        """The cause of a failure, if it is the caller's cap."""
+        if self.capped and max(H.ranks) == self.cap < H.shape[0]:
+            return f"rank={self.cap} caps the ranks: raise rank, or loosen rtol"
+        return None
 
     def tolerance(self, norm: float) -> float:
         return math.inf if self.fixed else max(self.rtol * norm, self.atol)

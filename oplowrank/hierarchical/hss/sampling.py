@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oplowrank.checks.budget import Budget
 from oplowrank.core.adapters.matrix import Matrix
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.operator.views import Counted
@@ -97,10 +98,9 @@ class Sampler:
     `source` is then that copy, and further samples are free.
     """
 
-    def __init__(self, A: Counted, tree: Tree, supply: Supply, budget: int, reserve: int) -> None:
+    def __init__(self, A: Counted, tree: Tree, supply: Supply, budget: Budget) -> None:
         self.A, self.tree, self.supply, self.rng = A, tree, supply, supply.rng
-        self.budget = budget  # of products with A, by anyone
-        self.reserve = reserve  # products that sampling has to leave
+        self.budget = budget
         self.source: LinearOperator = A
         self.sides = 1 if A.hermitian else 2
         self.kept: list[list[Kept]] = []
@@ -126,7 +126,7 @@ class Sampler:
     def start_over(self) -> bool:
         """Replace the samples by Gaussian ones, if the budget allows."""
         m = self.tree.leaf_rows
-        width, affordable = m + oversampling(m), self.budget - self.reserve - self.A.products
+        width, affordable = m + oversampling(m), self.budget.spare
         if self.source is self.A and affordable < self.sides * width:
             return False
         logger.info("the sketch has failed: starting over with Gaussian samples")
@@ -139,14 +139,14 @@ class Sampler:
         """Bring the samples to `width` columns, or as near as can be. Returns the new batches."""
         if width <= self.width:
             return []
-        n, affordable = self.tree.n, self.budget - self.reserve - self.A.products
+        n, affordable = self.tree.n, self.budget.spare
         goal = max(width, self.width + _STEP)
         if self.source is self.A and self._reading_pays(goal) and n - self._reusable <= affordable:
             self._read_matrix()
         if self.source is self.A:
-            goal = min(goal, self.width + max(affordable, 0) // self.sides)
+            goal = int(min(goal, self.width + max(affordable, 0) // self.sides))
             if goal < width:
-                self.shortage = f"the budget of {self.budget} products is spent: raise max_products"
+                self.shortage = self.budget.spent
         if not self.kept:
             require_memory(self._bytes(goal), f"sampling an operator of order {n}")
         elif not fits(self._bytes(goal) - self._bytes(self.width) / 2):  # the rest is held already
@@ -237,7 +237,7 @@ class Sampler:
     def _reading_pays(self, width: int) -> bool:
         """Whether `width` samples and the reserve would cost about as much as the whole matrix."""
         n = self.tree.n
-        cost = self.sides * (width - self.width) + self.reserve
+        cost = self.sides * (width - self.width) + self.budget.reserve
         return self.width <= 0.75 * n and (cost >= n - self.width or width > 0.75 * n)
 
     def _read_matrix(self) -> None:
