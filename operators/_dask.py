@@ -37,8 +37,8 @@ class DaskOperator(olr.LinearOperator):
     (array([600.]), 1)
     """
 
-    _wide = True
-    _streamed = True
+    cheap_blocks = True
+    out_of_core = True
 
     def __init__(self, array: Any, *, hermitian: bool = False, psd: bool = False) -> None:
         try:

@@ -50,12 +50,12 @@ class Distributed(olr.LinearOperator):
             raise ValueError(f"tasks must be at least 1, not {tasks}")
         op = olr.aslinearoperator(A)
         super().__init__(op.dtype, op.shape, hermitian=op.hermitian, psd=op.psd)
-        self._A, self._tasks, self._wide = op, int(tasks), op._wide
+        self._A, self._tasks, self.cheap_blocks = op, int(tasks), op.cheap_blocks
         self._workers = connect(op, client)
 
     @property
-    def _has_adjoint(self) -> bool:
-        return self.hermitian or self._A._has_adjoint
+    def has_adjoint(self) -> bool:
+        return self.hermitian or self._A.has_adjoint
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         pieces = np.array_split(X, min(self._tasks, X.shape[1]), axis=1)

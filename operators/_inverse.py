@@ -40,7 +40,7 @@ class SparseInverse(olr.LinearOperator):
     array([ 2., -1., -1.])
     """
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(
         self, M: Any, *, solver: str = "lu", nullspace: ArrayLike | None = None, rtol: float = 1e-10

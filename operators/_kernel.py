@@ -45,8 +45,8 @@ class Kernel(olr.LinearOperator):
     <1000x1000 Kernel, float64, Hermitian>
     """
 
-    _trusted = True
-    _wide = True
+    trusted_products = True
+    cheap_blocks = True
 
     def __init__(
         self,

@@ -32,7 +32,7 @@ class SchurComplement(olr.LinearOperator):
            [-0.5,  1.5]])
     """
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(
         self, M: Any, keep: ArrayLike | slice, *, solver: str = "lu", rtol: float = 1e-10

@@ -31,7 +31,7 @@ def _spectrum(column: Array) -> Array:
 class _Corner(olr.LinearOperator):
     """The leading block of the circulant of order `length` whose `_spectrum` is `symbol`."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(
         self, symbol: Array, length: int, dtype: Any, shape: tuple[int, int], hermitian: bool
@@ -204,7 +204,7 @@ class Hankel(olr.LinearOperator):
         The last row, whose first entry is ignored. The default is zeros.
     """
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, c: ArrayLike, r: ArrayLike | None = None) -> None:
         column = _vector(c, "c")

@@ -66,7 +66,7 @@ def _formula(x: Array, y: Array) -> Any:
 class ToeplitzInverse(olr.LinearOperator):
     """The inverse of a Toeplitz matrix T, as `Toeplitz.factor` returns it."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, T: Toeplitz) -> None:
         super().__init__(T.dtype, T.shape, hermitian=T.hermitian, psd=T.psd)

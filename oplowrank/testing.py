@@ -53,7 +53,7 @@ def check_operator(op: Any, dense: Any, *, rtol: float | None = None, rng: Seed 
         rtol = 1e-4 if max(eps(A.dtype), eps(M.dtype)) > 1e-10 else 1e-11
     check = _Check(M.astype(double(M.dtype)), as_tolerance(rtol, "rtol"), rng)
     check.products(A.matvec, A.matmat, check.M, A.dtype, "A")
-    if A._has_adjoint:
+    if A.has_adjoint:
         check.products(A.rmatvec, A.rmatmat, ct(check.M), A.dtype, "the adjoint")
     check.flags(A)
     check.algebra(A)
@@ -120,7 +120,7 @@ class _Check:
         self.close(A.to_dense(), M, "to_dense()")
         self.close(spla.aslinearoperator(A) @ x, M @ x, "the product through SciPy")
         self.close((0.5j * A - A / 4) @ x, (0.5j - 0.25) * M @ x, "a linear combination")
-        if A._has_adjoint:
+        if A.has_adjoint:
             self.close(A.H @ y, ct(M) @ y, "A.H @ y")
             self.close(A.T @ y, M.T @ y, "A.T @ y")
             self.close(y.T @ A, y.T @ M, "y @ A")
@@ -131,7 +131,7 @@ class _Check:
         if M.size:
             rows, cols = self.rng.integers(m, size=4), self.rng.integers(n, size=3)
             self.close(A[rows, cols].to_dense(), M[np.ix_(rows, cols)], "A[rows, cols]")
-            if A._has_entries:
+            if A.has_entries:
                 self.close(A.entries(rows, cols), M[np.ix_(rows, cols)], "entries(rows, cols)")
 
     def copies(self, A: LinearOperator) -> None:

@@ -136,7 +136,7 @@ def bracket(
     """
     # One Gaussian number in single precision is too often zero to stand alone.
     width = max(width, 2) if is_single(E.dtype) else width
-    width = int(max(2, min(32, max_products / 8))) if E._wide else width
+    width = int(max(2, min(32, max_products / 8))) if E.cheap_blocks else width
     steps = _MAX_STEPS * math.sqrt(0.2 / (patience - 1)) * max(1, 2 / width)
     steps = int(min(steps + 0.5, max_products / width))
     lower, upper = 0.0, math.inf

@@ -116,8 +116,8 @@ class Check:
         """A guess at the error, from one more sketch if the entries are to be spared."""
         A = self.source
         if sparing:
-            A.supply.scattered = True  # the neighbours of the columns that were read prove little
-            Y, S = A.normalized_sample(A.supply.another(A.n, ESTIMATE_PRODUCTS))
+            A.sketcher.scattered = True  # the neighbours of the columns that were read prove little
+            Y, S = A.normalized_sample(A.sketcher.another(A.n, ESTIMATE_PRODUCTS))
             return norm2(Y - result._sample(S)) / math.sqrt(ESTIMATE_PRODUCTS)
         start = gaussian(self.rng, A.n, 2, self.A.dtype)
         return 1.2 * norm_from_below(self.A - result, start, ESTIMATE_PRODUCTS // 2)

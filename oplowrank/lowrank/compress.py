@@ -33,7 +33,7 @@ def by_tolerance(job: Job, tolerance: Tolerance) -> LowRank:
         lower, upper = job.measure(result, goal)
         if upper <= goal and goal >= check.unresolved(job.norm):
             return job.finish(result)
-        exhausted = search.hears_only_noise() and (request.supply.is_gaussian or request.sparing)
+        exhausted = search.hears_only_noise() and (request.sketcher.is_gaussian or request.sparing)
         stuck = (
             exhausted
             and upper > least / 1.5
@@ -47,7 +47,7 @@ def by_tolerance(job: Job, tolerance: Tolerance) -> LowRank:
 
         failures += 1
         if failures >= 2:
-            job.distrust()
+            job.use_gaussian()
         if exhausted:  # the samples hold all there is, and have made the cut look too good
             margin *= max(0.1, 0.9 * min(goal / upper, 1))
         elif lower < 1.5 * goal:
@@ -65,7 +65,7 @@ class _Search:
 
     def __init__(self, job: Job, tolerance: Tolerance) -> None:
         self.job, self.tolerance = job, tolerance
-        self.block = 64 if job.A._wide and not job.request.sparing else 2 * TAIL
+        self.block = 64 if job.A.cheap_blocks and not job.request.sparing else 2 * TAIL
         self.rate = math.inf  # at which the residual fell in the last block, a column
         self.stalled = False
         # Beyond this, a rank cap leaves nothing to gain.

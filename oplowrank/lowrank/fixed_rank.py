@@ -28,7 +28,7 @@ def by_rank(job: Job, k: int) -> LowRank:
     trusted = 3 if request.name == "combined" else 0  # further sketches of the user's kind
     for attempt in range(trusted + 3):
         if attempt > trusted:
-            job.distrust()
+            job.use_gaussian()
         if not job.grow(request.width, fresh=True):
             break
         warning = _iterate(job, k)
@@ -98,7 +98,7 @@ def _iterate(job: Job, k: int) -> str | None:
 def _sketch_missed_a_value(job: Job, form: Form, k: int, error: float) -> bool:
     """A structured sketch can be blind to a direction, which no step finds and the check does."""
     request = job.request
-    if request.supply.is_gaussian or not (k and request.adaptive and form.returns_values):
+    if request.sketcher.is_gaussian or not (k and request.adaptive and form.returns_values):
         return False
     return error > (1 + ACCURACY) * float(form.s[k - 1]) + job.check.least_value(job.norm)
 

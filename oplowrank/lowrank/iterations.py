@@ -8,7 +8,7 @@ from oplowrank.lowrank.tracer import Coefficients, Step
 from oplowrank.numerics.dense import Array, ct
 from oplowrank.numerics.orthogonal import orthonormalize
 from oplowrank.numerics.products import matrix_product
-from oplowrank.sketches._supply import deviation
+from oplowrank.sketches._sketcher import deviation
 
 
 class Iteration(Projection):

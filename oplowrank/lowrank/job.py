@@ -34,9 +34,9 @@ class Job:
     def __init__(self, A: LinearOperator, request: Request, form: type[Form], doubt: bool) -> None:
         """With `doubt`, the operator was only assumed to be Hermitian."""
         self.request, self.form, self.A = request, form, counted(A)
-        self.source = Source(self.A, request.supply)
+        self.source = Source(self.A, request.sketcher)
         self.finder = request.method.finder(
-            Source(self.A, request.supply, request.flipped), request.power_iters
+            Source(self.A, request.sketcher, request.flipped), request.power_iters
         )
         self.finder.source.expendable = request.cheap and A._is_matrix
         self.check = Check(self.source, request.tolerance, assumed=doubt)
@@ -55,13 +55,13 @@ class Job:
             self.widest = min(self.widest, max(512, 2**28 // sum(A.shape)))
 
         # Passes are the cost of an array that is not in memory, so its check rides on the first.
-        if A._streamed and request.certify and not request.tolerance:
+        if A.out_of_core and request.certify and not request.tolerance:
             self.check.witnesses = self.finder.source.witnesses = Witnesses(A, self.source.rng)
             self.reserve += WITNESSES
 
         # Without a check, no audit may spoil a single pass or the sparing of entries.
         audited = request.certify or doubt or not (request.sparing or request.method.one_pass)
-        audited &= A.hermitian or not A._streamed
+        audited &= A.hermitian or not A.out_of_core
         self._require_start(AUDIT_PRODUCTS * audited)
         # In a stored matrix it can find only rounding, which a fixed rank seldom comes near.
         unlimited = request.tolerance is None and request.budget is None
@@ -144,7 +144,7 @@ class Job:
         k = self.request.rank or 0
         if fresh.cost * self.request.width + self.form.cost * k > self._spare():
             return False
-        self.request.supply.distrust()
+        self.request.sketcher.use_gaussian()
         self.finder = fresh
         return True
 
@@ -207,10 +207,10 @@ class Job:
         show_status("rank %d, error about %.1e", result.rank, upper)
         return lower, upper
 
-    def distrust(self) -> None:
+    def use_gaussian(self) -> None:
         """Go on with Gaussian sketches, which miss nothing, unless entries are to be spared."""
         if not self.request.sparing:
-            self.request.supply.distrust()
+            self.request.sketcher.use_gaussian()
 
     def finish(self, result: LowRank) -> LowRank:
         result.products = self.A.products

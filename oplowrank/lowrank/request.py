@@ -13,7 +13,7 @@ from oplowrank.lowrank import cores
 from oplowrank.lowrank.iterations import Chebyshev, Krylov
 from oplowrank.lowrank.ranges import Combination, Finder, Shifted, Subspace
 from oplowrank.lowrank.sketched import Extraction, Guide, OneSided, Oversampled, TwoSided
-from oplowrank.sketches._supply import Supply
+from oplowrank.sketches._sketcher import Sketcher
 
 Core: TypeAlias = Callable[[Any, int], cores.Approximation]
 
@@ -117,9 +117,9 @@ class Request:
         self.flipped, self.certify = side == "rows", bool(certify)
 
         n = A.shape[not self.flipped]
-        self.supply = Supply(sketch, A.dtype, np.random.default_rng(rng))
-        self.supply.require_rows(n)
-        self.sparing = not certify and A._has_entries and _reads_few_entries(A, sketch, n)
+        self.sketcher = Sketcher(sketch, A.dtype, np.random.default_rng(rng))
+        self.sketcher.require_rows(n)
+        self.sparing = not certify and A.has_entries and _reads_few_entries(A, sketch, n)
         plain = self.tolerance is None and self.budget is None and not self.sparing
         self.cheap = plain and _has_cheap_products(A, self.rank or 0)
         self.name = self._choose(methods) if method == "auto" else method
@@ -133,7 +133,7 @@ class Request:
         )
         if self.adaptive and self.name == "shifted":
             self.method = self.method._replace(finder=Chebyshev)
-        self.width = self._width(oversample, A._streamed)
+        self.width = self._width(oversample, A.out_of_core)
 
     def _choose(self, methods: Methods) -> str:
         if self.cheap and self.power_iters != 0:
@@ -158,7 +158,7 @@ class Request:
 
     def _width(self, oversample: int | None, streamed: bool) -> int:
         """The columns of the sample that `rank` calls for."""
-        k, instance = self.rank or 0, self.supply.instance
+        k, instance = self.rank or 0, self.sketcher.instance
         if oversample is not None:
             return max(k + oversample, 1)
         if instance is not None and self.tolerance is None:
@@ -181,6 +181,6 @@ def _has_cheap_products(A: LinearOperator, k: int) -> bool:
 
 
 def _reads_few_entries(A: LinearOperator, sketch: Any, n: int) -> bool:
-    trial = Supply(sketch, A.dtype, np.random.default_rng(0)).draw(n, min(n, 4))
+    trial = Sketcher(sketch, A.dtype, np.random.default_rng(0)).draw(n, min(n, 4))
     touched = touched_entries(A, trial)
     return touched is not None and len(touched) <= n // 4

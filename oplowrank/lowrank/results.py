@@ -27,7 +27,7 @@ class LowRank(LinearOperator):
         The products that were spent on that operator, those of the check included.
     """
 
-    _trusted = True
+    trusted_products = True
     # The chain is the matrix with its rows, and its columns, taken in this order.
     _row_order: Array | None = None
     _col_order: Array | None = None

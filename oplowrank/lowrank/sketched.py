@@ -10,7 +10,7 @@ from oplowrank.lowrank.ranges import TAIL, Finder, beside
 from oplowrank.lowrank.source import Source
 from oplowrank.numerics.dense import Array, frobenius, norm2
 from oplowrank.numerics.orthogonal import Basis, orthonormalize
-from oplowrank.sketches._supply import deviation
+from oplowrank.sketches._sketcher import deviation
 
 _SQUAT = 64  # rows for each column, up to which reflections are as fast as matrix products
 
@@ -76,7 +76,7 @@ class TwoSided(OneSided):
 
     def grow(self, columns: int, fresh: bool = False) -> None:
         A = self.source
-        T, S = A.supply.another(A.m, (self.cost - 1) * columns), A.draw(columns)
+        T, S = A.sketcher.another(A.m, (self.cost - 1) * columns), A.draw(columns)
         (Z, Y), t, s = A.samples((T, True), (S, False)), deviation(T), deviation(S)
         self.Psi = block([[self.Psi, T / t]]) if self.width else T / t
         self.Z = beside(self.Z, Z / t)

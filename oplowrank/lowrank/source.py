@@ -6,19 +6,19 @@ from oplowrank.checks.witnesses import Witnesses
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.operator.views import Counted
 from oplowrank.numerics.dense import Array, ct, double, require_finite
+from oplowrank.sketches._sketcher import Sketcher, deviation
 from oplowrank.sketches._sparse import Selection
-from oplowrank.sketches._supply import Supply, deviation
 
 
 class Source:
     """A, or its adjoint if `flipped`, which turns every method into its mirror image."""
 
-    def __init__(self, counted: Counted, supply: Supply, flipped: bool = False) -> None:
-        self.counted, self.supply, self.flipped = counted, supply, flipped
+    def __init__(self, counted: Counted, sketcher: Sketcher, flipped: bool = False) -> None:
+        self.counted, self.sketcher, self.flipped = counted, sketcher, flipped
         self.m, self.n = counted.shape[:: -1 if flipped else 1]
         self.dtype = double(counted.dtype)
         self.hermitian = counted.hermitian
-        self.rng = supply.rng
+        self.rng = sketcher.rng
         self.known: tuple[dict[int, Array], ...] = ({}, {})  # columns of A, and of its adjoint
         self.expendable = False  # whether products may be wasted, and be taken on any thread
         self.witnesses: Witnesses | None = None
@@ -49,7 +49,7 @@ class Source:
 
     def draw(self, l: int) -> LinearOperator:
         """The next sketch for `sample`."""
-        return self.supply.draw(self.n, l)
+        return self.sketcher.draw(self.n, l)
 
     def columns(self, indices: Array, adjoint: bool = False) -> Array:
         """A[:, indices], from entries if there are any. Each column counts as a product."""

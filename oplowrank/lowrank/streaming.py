@@ -22,7 +22,7 @@ from oplowrank.lowrank.request import Tolerance, as_rank
 from oplowrank.numerics.dense import Array, Seed, double, eps, frobenius, gaussian
 from oplowrank.numerics.memory import require_memory
 from oplowrank.numerics.orthogonal import orthonormalize
-from oplowrank.sketches._supply import Supply
+from oplowrank.sketches._sketcher import Sketcher
 
 
 class StreamingSketch:
@@ -80,12 +80,12 @@ class StreamingSketch:
         require_memory(4 * (m + n) * (l + WITNESSES) * wide.itemsize, f"sketching shape {(m, n)}")
 
         generator = np.random.default_rng(rng)
-        supply = Supply(sketch, self.dtype, generator)
-        if supply.instance is not None:
+        sketcher = Sketcher(sketch, self.dtype, generator)
+        if sketcher.instance is not None:
             raise TypeError("StreamingSketch needs two sketches: give a name or a class")
         # A square sketch would only be a worse conditioned identity.
-        self._Omega = _identity(n, self.dtype) if l == n else supply.another(n, l)
-        self._Psi = _identity(m, self.dtype) if 2 * l >= m else supply.another(m, 2 * l)
+        self._Omega = _identity(n, self.dtype) if l == n else sketcher.another(n, l)
+        self._Psi = _identity(m, self.dtype) if 2 * l >= m else sketcher.another(m, 2 * l)
         self._Psi_rows: Any = None  # its entries, once they are needed
         self._Theta = gaussian(generator, n, WITNESSES, self.dtype)
         self._seed = int(generator.integers(2**63))

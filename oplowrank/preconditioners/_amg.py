@@ -86,7 +86,7 @@ def _smooth(A: Any, X: Array, B: Array) -> Array:
 class Multigrid(LinearOperator):
     """One V-cycle, in double precision, for the matrix over `_scale`."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, A: LinearOperator, M: Any, modes: Array | None) -> None:
         super().__init__(A.dtype, A.shape, hermitian=A.hermitian, psd=A.psd)

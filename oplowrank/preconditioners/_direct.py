@@ -46,7 +46,7 @@ def _is_rounding(A: Magnitudes, u: Array, v: Array) -> bool:
 class Direct(LinearOperator):
     """R (L A R)⁻¹ L, for the powers of two L and R that equilibrate A. Held in double precision."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, A: LinearOperator, M: Any) -> None:
         dtype, sparse = double(A.dtype), sp.issparse(M)

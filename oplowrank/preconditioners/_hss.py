@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 class HSSPreconditioner(LinearOperator):
     """R (H + `regularization` I)⁻¹ L, for a compression H of L A R. `scaling` is (L, R) or None."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(
         self, H: HSS, scaling: Scaling | None, definite: bool, rng: np.random.Generator

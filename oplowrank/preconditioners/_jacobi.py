@@ -29,7 +29,7 @@ def read_diagonal(A: LinearOperator) -> Array:
         d = np.empty(A.shape[0], A.dtype)
         for start in range(0, len(d), _BLOCK):
             i = np.arange(start, min(start + _BLOCK, len(d)))
-            d[i] = (A.entries(i, i) if A._has_entries else A[i, i].to_dense()).diagonal()
+            d[i] = (A.entries(i, i) if A.has_entries else A[i, i].to_dense()).diagonal()
     return d.real.astype(A.dtype) if A.hermitian else d
 
 
@@ -55,7 +55,7 @@ def jacobi(A: Any, *, max_products: int = 2048) -> Jacobi:
     """
     op = counted(A)
     n = require_square(op, "preconditioners.jacobi")
-    if n > as_count(max_products, "max_products") and not op._has_entries and op.stored() is None:
+    if n > as_count(max_products, "max_products") and not op.has_entries and op.stored() is None:
         raise ValueError(
             f"the operator offers no entries, so its diagonal would take {n} products: raise "
             "max_products to allow that or, if the diagonal d is known, use olr.diagonal(1 / d)"

@@ -45,7 +45,7 @@ _ENOUGH = 4  # that error over mu, at which CG takes 10 to 20 iterations
 class Nystrom(LinearOperator):
     """An approximate inverse of A + `mu` I, from `rank` approximate eigenpairs of A."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, U: Array, eigenvalues: Array, mu: float, products: int) -> None:
         super().__init__(U.dtype, (len(U), len(U)), psd=True)
@@ -98,8 +98,8 @@ class Sample:
 
     def next_rank(self, error: float) -> int:
         """The rank to try next, or the present one if the size or the memory allows no more."""
-        step = self.rank if self.A._wide else min(self.rank, 1.3 * self.ahead(error))
-        least = 128 if self.A._wide else max(FIRST, self.rank // 8)
+        step = self.rank if self.A.cheap_blocks else min(self.rank, 1.3 * self.ahead(error))
+        least = 128 if self.A.cheap_blocks else max(FIRST, self.rank // 8)
         rank = min(self.rank + int(max(step, least)), len(self.Y))
         return rank if not self.rank or self.fits(rank) else self.rank
 

@@ -171,10 +171,10 @@ def equilibrated(A: Magnitudes, budget: float = math.inf) -> Scaling:
     op = A.A
     if A.exact and op.hermitian and (op.psd or could_be_definite(A.stored)):
         return by_diagonal(A.stored.diagonal())
-    if op.psd and op._has_entries:
+    if op.psd and op.has_entries:
         return by_diagonal(read_diagonal(op))
     right, rows = np.ones(op.shape[0]), A.rows
-    if op._has_adjoint:
+    if op.has_adjoint:
         cost = 0 if A.exact else PROBES if op.hermitian else 2 * PROBES
         right, rows = _balanced(A, int(min(_PASSES, budget / max(cost, 1))))
     if not A.exact and ratio(right) == 1 and ratio(rows) <= UNEVEN:
@@ -195,7 +195,7 @@ def if_uneven(
     None of those beyond the first few goes into undoing a spread of sizes that is `harmless`.
     """
     magnitudes = Magnitudes(A, rng)
-    if not magnitudes.exact and not (A.psd and A._has_entries):
+    if not magnitudes.exact and not (A.psd and A.has_entries):
         if budget < 2 * PROBES * (1 if A.hermitian else 3):
             return None
         sides = [magnitudes.rows]

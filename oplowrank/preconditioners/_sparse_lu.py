@@ -36,9 +36,9 @@ def with_int32(M: Any) -> Any:
 
 
 def _dense_lines(M: Any) -> tuple[Array, Array]:
-    """Masks of the rows and of the columns that are far longer than the rest."""
-    pattern = M != 0
-    rows, columns = pattern.sum(axis=1), pattern.sum(axis=0)
+    """Masks of the rows and columns of a CSR or CSC matrix that are far longer than the rest."""
+    along, across = np.diff(M.indptr), np.bincount(M.indices, minlength=M.shape[0])
+    rows, columns = (along, across) if M.format == "csr" else (across, along)
     longest = max(2 * math.sqrt(M.shape[0]), 10 * np.median(rows))
     return rows > longest, columns > longest
 

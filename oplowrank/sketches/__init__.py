@@ -4,6 +4,7 @@ from oplowrank.sketches._abridged import AbridgedCirculant, AbridgedFourier, Abr
 from oplowrank.sketches._base import Sketch
 from oplowrank.sketches._dense import Gaussian, Orthonormal, Rademacher, Ternary
 from oplowrank.sketches._hadamard import SRHT
+from oplowrank.sketches._sketcher import Compressed
 from oplowrank.sketches._sparse import (
     CircularShift,
     CountSketch,
@@ -14,7 +15,6 @@ from oplowrank.sketches._sparse import (
     Subsample,
     UnitDiagonal,
 )
-from oplowrank.sketches._supply import Compressed
 from oplowrank.sketches._transforms import (
     SRCT,
     SRFT,

@@ -37,7 +37,7 @@ class Sketch(LinearOperator):
     (True, (3, 10))
     """
 
-    _trusted = True
+    trusted_products = True
     _is_sketch = True
     _leftmost = False  # whether `_columns` are the first ones, and not random
     _columns: Array  # of the n x n matrix that the sketch is a part of, if it is

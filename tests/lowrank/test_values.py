@@ -13,7 +13,7 @@ from oplowrank.lowrank import convergence, job
 from oplowrank.lowrank.iterations import Chebyshev, Krylov
 from oplowrank.lowrank.source import Source
 from oplowrank.lowrank.tracer import trace
-from oplowrank.sketches._supply import Supply
+from oplowrank.sketches._sketcher import Sketcher
 from tests.helpers import Spy, bare, distance, random, with_spectrum
 from tests.lowrank.cases import FORMS, HERMITIAN, matrix
 
@@ -182,7 +182,7 @@ def test_fixed_steps_and_forms_without_values_do_not_warn():
 def test_a_tracer_follows_a_true_singular_vector(kind, hermitian, rng):
     d = np.linspace(-1, 0.9, 200) if hermitian else np.linspace(1, 0, 200) * np.exp(1j * _j[:200])
     A, Omega = olr.counted(olr.diagonal(d + 0j)), random(rng, (200, 12), complex)
-    source = Source(A, Supply("gaussian", A.dtype, rng))
+    source = Source(A, Sketcher("gaussian", A.dtype, rng))
     blocks = iter([Omega[:, :8], Omega[:, 8:]])
     source.draw = lambda _: olr.aslinearoperator(next(blocks))
     finder = kind(source)

@@ -30,7 +30,7 @@ class Functions(NamedTuple):
 class Callback(LinearOperator):
     """Functions that may overwrite their argument, reuse their result, or return nonsense."""
 
-    _trusted = True  # the guards are below, where a message can name the function
+    trusted_products = True  # the guards are below, where a message can name the function
 
     def __init__(
         self,
@@ -54,11 +54,11 @@ class Callback(LinearOperator):
         return declared_single(self.dtype) if self._only_single else self._why_single
 
     @property
-    def _has_entries(self) -> bool:
+    def has_entries(self) -> bool:
         return self._entry_function is not None
 
     @property
-    def _has_adjoint(self) -> bool:
+    def has_adjoint(self) -> bool:
         f = self._functions
         return self.hermitian or f.rmatmat is not None or f.rmatvec is not None
 

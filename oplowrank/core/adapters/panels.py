@@ -43,19 +43,19 @@ def _is_addressable(A: Any) -> bool:
 class Panels(LinearOperator):
     """An array that is never held whole. A pass reads each of its chunks once."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, M: Any, *, hermitian: bool | None = None, psd: bool | None = None) -> None:
         if any(map(math.isnan, M.shape)):
             raise ValueError("the shape of the array is unknown: call its compute_chunk_sizes()")
         super().__init__(M.dtype, M.shape, hermitian=bool(hermitian), psd=bool(psd))
-        self._wide = self._streamed = not _is_addressable(M)
-        if not self._streamed and not np.ma.is_masked(M):
+        self.cheap_blocks = self.out_of_core = not _is_addressable(M)
+        if not self.out_of_core and not np.ma.is_masked(M):
             M = np.asarray(M)
         self._M, self._spans, self._checked = M, _spans(M), False
         largest = math.prod(max(span.stop - span.start for span in axis) for axis in self._spans)
         require_memory(2 * largest * M.dtype.itemsize, _CHUNK)
-        if not self._streamed:  # for the others this would cost a pass, so it rides on the first
+        if not self.out_of_core:  # for the others this would cost a pass, so it rides on the first
             self._one_pass([])
         if self.hermitian:
             self._require_hermitian()
@@ -114,10 +114,10 @@ class Panels(LinearOperator):
         return self._one_pass([(X, True)])[0]
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
-        return self._samples([(S, adjoint)])[0] if self._streamed else super()._sample(S, adjoint)
+        return self._samples([(S, adjoint)])[0] if self.out_of_core else super()._sample(S, adjoint)
 
     def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
-        if not self._streamed:
+        if not self.out_of_core:
             return super()._samples(requests)
         return self._one_pass(
             [
@@ -127,7 +127,7 @@ class Panels(LinearOperator):
         )
 
     def _entries(self, rows: Array, cols: Array) -> Array:
-        if not self._streamed:
+        if not self.out_of_core:
             return np.asarray(self._M[np.ix_(rows, cols)])
         # Slices are all that every such array takes, so each panel gives the box around its share.
         block = np.empty((len(rows), len(cols)), self.dtype)

@@ -17,7 +17,7 @@ from oplowrank.numerics.dense import Array
 
 
 class Identity(LinearOperator):
-    _trusted = True
+    trusted_products = True
     psd = True
 
     def _matmat(self, X: Array) -> Array:
@@ -34,7 +34,7 @@ class Identity(LinearOperator):
 
 
 class Diagonal(LinearOperator):
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, d: Array) -> None:
         real = not d.imag.any()

@@ -57,7 +57,7 @@ class Sum(Composite):
         (c, A), *others = self._terms
         if others or A.dtype != self.dtype:
             return super().to_dense()
-        dense = A.to_dense() if A._trusted else LinearOperator.to_dense(A)
+        dense = A.to_dense() if A.trusted_products else LinearOperator.to_dense(A)
         dense *= c
         return dense
 
@@ -121,7 +121,7 @@ class Product(Composite):
         if rest and last._is_sketch and 0 < n <= max(m, last.shape[0] - 1):
             require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
             return Product(rest)._sample(last)
-        if rest and rest[0]._is_sketch and m < n and self._has_adjoint:
+        if rest and rest[0]._is_sketch and m < n and self.has_adjoint:
             return ct(self.H.to_dense())
         return super().to_dense()
 

@@ -77,12 +77,12 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     _hermitian = False
     # Whether the hooks are known to leave X alone and to return a new array of X's dtype.
     # If not, they work on copies and their results are checked.
-    _trusted = False
+    trusted_products = False
     # Whether a call costs about the same at any width, so that wide blocks are free.
-    _wide = False
+    cheap_blocks = False
     # Whether each call is a pass over an array that is not in memory. Its adjoint is right by
     # construction, and `_samples` gives any number of samples in one pass.
-    _streamed = False
+    out_of_core = False
     # Whether its products are those of a matrix in memory: linear, and with the true adjoint.
     _is_matrix = False
     # Whether the operator is a sketch, which others are sampled by.
@@ -137,11 +137,11 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         return None
 
     @property
-    def _has_adjoint(self) -> bool:
+    def has_adjoint(self) -> bool:
         return self.hermitian or type(self)._rmatmat is not LinearOperator._rmatmat
 
     @property
-    def _has_entries(self) -> bool:
+    def has_entries(self) -> bool:
         kind, base = type(self), LinearOperator
         return kind._entries is not base._entries or kind.entries is not base.entries
 
@@ -175,7 +175,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
             parts = np.ascontiguousarray(X, dtype).view(np.finfo(dtype).dtype)
             return np.ascontiguousarray(self._apply(parts, adjoint)).view(dtype)
         hook = self._rmatmat if adjoint and not self.hermitian else self._matmat
-        if self._trusted:
+        if self.trusted_products:
             return hook(X.astype(dtype, copy=False))
         if not np.isfinite(X).all():
             raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
@@ -204,7 +204,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
                 f"dimension mismatch: {'the adjoint of ' * adjoint}an operator of shape "
                 f"{self.shape} cannot be applied to an array of shape {X.shape}"
             )
-        if adjoint and not self._has_adjoint:
+        if adjoint and not self.has_adjoint:
             raise NoAdjointError
         return self._apply(X, adjoint) if X.ndim == 2 else self._apply(X[:, None], adjoint)[:, 0]
 
@@ -228,7 +228,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
 
     def entries(self, rows: Any, cols: Any) -> Array:
         """The block of `rows` by `cols` as an array, if the operator offers it without products."""
-        if not self._has_entries:
+        if not self.has_entries:
             raise TypeError(f"{self!r} offers no entries: A[rows, cols].to_dense() uses products")
         i, j = as_indices(rows, self.shape[0]), as_indices(cols, self.shape[1])
         shape = (len(i), len(j))
@@ -242,7 +242,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         """The matrix as a new array. Raises MemoryError at once if it would not fit."""
         m, n = self.shape
         require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
-        if m < n and self._has_adjoint:
+        if m < n and self.has_adjoint:
             return np.transpose(self.T.to_dense())
         dense = np.empty((m, n), self.dtype)
         width = max(1, 2**23 // max(m, n, 1))
@@ -348,5 +348,5 @@ def require_square(A: LinearOperator, purpose: str) -> int:
 
 
 def require_adjoint(A: LinearOperator) -> None:
-    if not A._has_adjoint:
+    if not A.has_adjoint:
         raise NoAdjointError

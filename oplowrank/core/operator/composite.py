@@ -13,7 +13,7 @@ from oplowrank.numerics.dense import Array, DType
 class Composite(LinearOperator):
     """An operator made of `parts`. It offers a hook when all of them do."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class Composite(LinearOperator):
             dtype = np.result_type(*{part.dtype for part in parts})
         super().__init__(dtype, shape, hermitian=hermitian, psd=psd)
         self._parts = tuple(parts)
-        self._wide = any(part._wide for part in parts)
+        self.cheap_blocks = any(part.cheap_blocks for part in parts)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         raise NotImplementedError
@@ -52,12 +52,12 @@ class Composite(LinearOperator):
         return self._product(X, True)
 
     @property
-    def _has_adjoint(self) -> bool:
-        return self.hermitian or all(part._has_adjoint for part in self._parts)
+    def has_adjoint(self) -> bool:
+        return self.hermitian or all(part.has_adjoint for part in self._parts)
 
     @property
-    def _has_entries(self) -> bool:
-        return super()._has_entries and all(part._has_entries for part in self._parts)
+    def has_entries(self) -> bool:
+        return super().has_entries and all(part.has_entries for part in self._parts)
 
     @property
     def _precision_note(self) -> str:

@@ -21,8 +21,8 @@ _FEW = 64  # columns of entries that are taken to cost no more than one product
 def sample(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
     """From as few entries as S needs if A offers them, and otherwise from products.
 
-    A product with a `_wide` operator evaluates all entries anyway, so they may as well go through
-    the fast transform of S.
+    With `cheap_blocks` a product evaluates all entries anyway, so they may as well go through the
+    fast transform of S.
     """
 
     def entries(i: slice, j: Array | slice) -> Array:
@@ -31,7 +31,7 @@ def sample(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
     if (touched := touched_entries(A, S)) is not None:
         weights = _explicit(S)[touched].T.conj()
         return _by_panels(A, S, adjoint, len(touched), lambda i: weights @ ct(entries(i, touched)))
-    if A._wide and A._has_entries and not isinstance(S.stored(), np.ndarray):
+    if A.cheap_blocks and A.has_entries and not isinstance(S.stored(), np.ndarray):
         return transform(A, S, adjoint, lambda i: entries(i, slice(None)))
     columns = _explicit(S)
     return A._apply(columns.toarray() if sp.issparse(columns) else columns, adjoint)
@@ -80,8 +80,8 @@ def _explicit(S: LinearOperator) -> Any:
 
 def touched_entries(A: LinearOperator, S: LinearOperator) -> Array | None:
     """The nonzero rows of S, if A has entries and those rows are few enough to read."""
-    if not A._has_entries:
+    if not A.has_entries:
         return None
     n, l = S.shape
     touched = np.flatnonzero(S._apply(1 + np.random.default_rng(0).random((l, 1))))
-    return touched if len(touched) < n and (A._wide or len(touched) <= _FEW * l) else None
+    return touched if len(touched) < n and (A.cheap_blocks or len(touched) <= _FEW * l) else None

@@ -21,7 +21,7 @@ class Alias(Composite):
 
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
-        self._A, self._streamed, self._is_matrix = A, A._streamed, A._is_matrix
+        self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
         self.points = points_of(A)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
@@ -83,7 +83,7 @@ class Counted(Alias):
         return self._count(self._price(S), partial(super()._sample, S, adjoint))
 
     def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
-        if not self._streamed:
+        if not self.out_of_core:
             return LinearOperator._samples(self, requests)
         products = sum(self._price(S) for S, _ in requests)
         return self._count(products, partial(super()._samples, requests))
@@ -95,7 +95,7 @@ class Counted(Alias):
 class Adjoint(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape[::-1])
-        self._A, self._streamed, self._is_matrix = A, A._streamed, A._is_matrix
+        self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
         self.points = points_of(A) if A.shape[0] == A.shape[1] else None
 
     def _product(self, X: Array, adjoint: bool) -> Array:
@@ -114,7 +114,7 @@ class Adjoint(Composite):
         return matrices[0].conj().T
 
     def _invert(self, inverses: list[LinearOperator]) -> Any:
-        return inverses[0].H if inverses[0]._has_adjoint else None
+        return inverses[0].H if inverses[0].has_adjoint else None
 
     def _adjoint(self) -> LinearOperator:
         return self._A

@@ -126,7 +126,7 @@ def _eliminate(D: Array, U: Array, negligible: float) -> tuple[Array, ...]:
 class SquareRoot(LinearOperator):
     """The product W of the steps of all levels. Its columns are in the order of elimination."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, tree: Tree, steps: Sequence[Step]) -> None:
         super().__init__(steps[0].Q.data.dtype, (tree.n, tree.n))

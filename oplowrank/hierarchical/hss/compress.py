@@ -22,7 +22,7 @@ from oplowrank.hierarchical.hss.ranks import Goal
 from oplowrank.hierarchical.trees import ordering
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Seed
-from oplowrank.sketches._supply import Supply
+from oplowrank.sketches._sketcher import Sketcher
 
 _LEAF_SIZE = 48
 _CLEARLY = 0.8  # a ratio between the couplings of two trees that is beyond the noise of the sample
@@ -116,17 +116,17 @@ def hss(
     tree = Tree.over(n, as_count(leaf_size, "leaf_size", 1))
     budget = None if max_products is None else as_count(max_products, "max_products")
     generator = np.random.default_rng(rng)
-    supply = Supply(sketch, op.dtype, generator)
-    supply.require_rows(n)
+    sketcher = Sketcher(sketch, op.dtype, generator)
+    sketcher.require_rows(n)
     if method not in ("auto", "products", "entries"):
         raise ValueError(f"method must be 'auto', 'products' or 'entries', not {method!r}")
     own_points = points_of(op) if points is None else None
-    if method == "entries" and ((points is None and own_points is None) or not op._has_entries):
+    if method == "entries" and ((points is None and own_points is None) or not op.has_entries):
         raise ValueError("method='entries' needs points=, and an operator that offers entries")
-    prefers_entries = method == "auto" and op._has_entries and op._wide and not op._streamed
+    prefers_entries = method == "auto" and op.has_entries and op.cheap_blocks and not op.out_of_core
 
     def by_products(tree: Tree) -> HSS:
-        return from_products(op, tree, goal, supply, certify=certify, budget=budget)
+        return from_products(op, tree, goal, sketcher, certify=certify, budget=budget)
 
     def by_entries(tree: Tree) -> HSS:
         X = ordering.as_points(np.asarray(tree.points), n)
@@ -175,7 +175,7 @@ def takes_own_points(A: LinearOperator, rtol: float) -> bool:
 
 def _better_tree(A: LinearOperator, first: Tree, second: Tree, rtol: float) -> Tree | None:
     """The tree in which A has clearly the lower ranks, or None if its entries do not tell."""
-    if not A._has_entries or A._streamed or not first.depth or first.matches(second):
+    if not A.has_entries or A.out_of_core or not first.depth or first.matches(second):
         return None
     a, b = ordering.coupling(A, [first, second], rtol)
     return first if a < _CLEARLY * b else second if b < _CLEARLY * a else None

@@ -31,7 +31,7 @@ class Factor(LinearOperator):
     compression may leave them no right digit. Products, which is how a solver uses `M`, never do.
     """
 
-    _trusted = True
+    trusted_products = True
     _origin = accuracy.Origin()  # that of H: exact, unless `HSS.factor` or a file says otherwise
 
     @property

@@ -19,7 +19,7 @@ from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import eps, frobenius, gaussian
-from oplowrank.sketches._supply import Supply
+from oplowrank.sketches._sketcher import Sketcher
 
 # The default budget, in samples a side: so many entries of them, within two limits. With a rank it
 # allows for the rows of a node, twice the rank, and as many samples again.
@@ -43,15 +43,21 @@ _OVERFIT = 3  # H was fitted to those samples, so they show less than its whole 
 
 
 def from_products(
-    A: LinearOperator, tree: Tree, goal: Goal, supply: Supply, *, certify: bool, budget: int | None
+    A: LinearOperator,
+    tree: Tree,
+    goal: Goal,
+    sketcher: Sketcher,
+    *,
+    certify: bool,
+    budget: int | None,
 ) -> HSS:
-    reserve = _CHECK_PRODUCTS if certify else 0 if supply.is_gaussian else _NORM_PRODUCTS
+    reserve = _CHECK_PRODUCTS if certify else 0 if sketcher.is_gaussian else _NORM_PRODUCTS
     if budget is None:
         budget = (
             _default_samples(tree, goal) * (1 if A.hermitian else 2) + _SURVEY_PRODUCTS + reserve
         )
-    driver = Driver(A, supply.rng, budget, reserve, full_rank=True)
-    builder = _Builder(driver, Sampler(driver.A, tree, supply, driver.budget), goal)
+    driver = Driver(A, sketcher.rng, budget, reserve, full_rank=True)
+    builder = _Builder(driver, Sampler(driver.A, tree, sketcher, driver.budget), goal)
     return driver.run(builder.attempts() if certify else builder.unchecked(), builder.cause)
 
 

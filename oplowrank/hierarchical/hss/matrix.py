@@ -50,7 +50,7 @@ class HSS(LinearOperator):
         The products that were spent on that operator, those of the check included.
     """
 
-    _trusted = True
+    trusted_products = True
     _cauchy_like = staticmethod(cauchy_like)  # the catalogue's way to it, for Toeplitz.factor
 
     def __init__(self, tree: Tree, form: Form, *, hermitian: bool, dtype: DType) -> None:

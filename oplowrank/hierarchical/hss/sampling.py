@@ -30,8 +30,8 @@ from oplowrank.numerics.dense import (
 )
 from oplowrank.numerics.memory import fits, format_bytes, require_memory
 from oplowrank.numerics.parallel import spread
+from oplowrank.sketches._sketcher import Sketcher
 from oplowrank.sketches._sparse import Permutation
-from oplowrank.sketches._supply import Supply
 
 logger = logging.getLogger(__name__)
 
@@ -98,8 +98,8 @@ class Sampler:
     `source` is then that copy, and further samples are free.
     """
 
-    def __init__(self, A: Counted, tree: Tree, supply: Supply, budget: Budget) -> None:
-        self.A, self.tree, self.supply, self.rng = A, tree, supply, supply.rng
+    def __init__(self, A: Counted, tree: Tree, sketcher: Sketcher, budget: Budget) -> None:
+        self.A, self.tree, self.sketcher, self.rng = A, tree, sketcher, sketcher.rng
         self.budget = budget
         self.source: LinearOperator = A
         self.sides = 1 if A.hermitian else 2
@@ -112,16 +112,18 @@ class Sampler:
 
     @property
     def structured(self) -> bool:
-        return not self.supply.is_gaussian
+        return not self.sketcher.is_gaussian
 
     def try_sketch(self, width: int) -> None:
         """Turn to Gaussian samples at once if the leaves show, for no product, that it must be."""
         if self.structured:
             try:
-                require_independent(self.tree.split(self._sketch(copy.copy(self.supply), width)[1]))
+                require_independent(
+                    self.tree.split(self._sketch(copy.copy(self.sketcher), width)[1])
+                )
             except UnfitSketch:
                 logger.info("the sketch has dependent rows in a leaf: sampling by Gaussian ones")
-                self.supply.distrust()
+                self.sketcher.use_gaussian()
 
     def start_over(self) -> bool:
         """Replace the samples by Gaussian ones, if the budget allows."""
@@ -130,7 +132,7 @@ class Sampler:
         if self.source is self.A and affordable < self.sides * width:
             return False
         logger.info("the sketch has failed: starting over with Gaussian samples")
-        self.supply.distrust()
+        self.sketcher.use_gaussian()
         self.kept, self.width, self.shortage, self.starved = [], 0, None, False
         self.grow(width)
         return True
@@ -153,7 +155,11 @@ class Sampler:
             self.shortage = f"more samples would need {format_bytes(self._bytes(goal))} of memory"
             return []
 
-        calls = 1 if self.A._wide else math.ceil((goal - self.width) / max(16, _CALL_ENTRIES // n))
+        calls = (
+            1
+            if self.A.cheap_blocks
+            else math.ceil((goal - self.width) / max(16, _CALL_ENTRIES // n))
+        )
         edges = np.linspace(self.width, goal, calls + 1).astype(int)
         new = [self._draw(int(columns)) for columns in np.diff(edges) if columns]
         logger.debug("%d samples a side, %d products", self.width, self.A.products)
@@ -191,7 +197,7 @@ class Sampler:
     def _draw_side(self, columns: int, adjoint: bool) -> tuple[Stack, Kept]:
         tree, dtype = self.tree, self.A.dtype
         if self.structured:
-            S, Omega, gain = self._sketch(self.supply, columns)
+            S, Omega, gain = self._sketch(self.sketcher, columns)
             image, again = gain * self.source._sample(S, adjoint), partial(tree.split, Omega)
         else:
             again = partial(_gaussian_again, copy.deepcopy(self.rng), tree, columns, dtype)
@@ -200,14 +206,14 @@ class Sampler:
         self.scale = self.scale or _unit(image)
         return _as_test(tree, Omega), Kept(again, self._stack(tree.to_tree(image)))
 
-    def _sketch(self, supply: Supply, columns: int) -> tuple[LinearOperator, Array, float]:
+    def _sketch(self, sketcher: Sketcher, columns: int) -> tuple[LinearOperator, Array, float]:
         """A sketch, its entries at the size of Gaussian ones, and the factor between the two.
 
         Neighbouring rows of a subsampled transform are nearly dependent, so they are shuffled.
         """
         n, dtype = self.tree.n, self.A.dtype
-        S = supply.draw(n, columns)
-        if supply.instance is None and not isinstance(S.stored(), np.ndarray):
+        S = sketcher.draw(n, columns)
+        if sketcher.instance is None and not isinstance(S.stored(), np.ndarray):
             S = Permutation(n, n, dtype=dtype, rng=self.rng) @ S
         entries = S.to_dense().astype(double(dtype), copy=False)
         variance = 2 if dtype.kind == "c" else 1

@@ -87,7 +87,7 @@ def _factors(A: LinearOperator) -> tuple[Array, Array] | None:
         return ct(factors[1]), ct(factors[0])
     parts = A._parts if isinstance(A, Product) else ()
     thin = len(parts) > 1 and all(2 * part.shape[0] <= A.shape[0] for part in parts[1:])
-    if thin and all(part._has_entries for part in parts):
+    if thin and all(part.has_entries for part in parts):
         left, *rest = (part.entries(slice(None), slice(None)) for part in parts)
         return left, functools.reduce(np.matmul, rest)
     return None

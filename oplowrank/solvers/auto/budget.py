@@ -40,7 +40,7 @@ class Budget:
         self.remaining = 0.0  # the forecast for iterating on
         self.stalled = False  # whether iterating has come to an end, short of the tolerance
         large = A.shape[0] > _LARGE_ARRAY and isinstance(A.stored(), np.ndarray)
-        self.block_price = _WIDE_PRICE if A._wide else _ARRAY_PRICE if large else 1
+        self.block_price = _WIDE_PRICE if A.cheap_blocks else _ARRAY_PRICE if large else 1
 
     @contextmanager
     def investing(self) -> Iterator[None]:

@@ -99,7 +99,7 @@ class SystemWithFloor(WeightedSystem):
         """
         r, b, terms = self.R[:, j], self.B[:, j], self.terms[:, j]
         W = x = self.X[:, [j]].astype(r.dtype)
-        if self.exact and self.M is not None and self.M._has_adjoint:
+        if self.exact and self.M is not None and self.M.has_adjoint:
             right = 1 if self.scaling is None else self.scaling.right[:, None]
             in_both_units = np.hstack([x, _normalized(x / right) / right])
             W = self.M._apply(_normalized(in_both_units), adjoint=True)

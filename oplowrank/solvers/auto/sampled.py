@@ -85,7 +85,7 @@ def low_rank(found: Findings) -> Steps:
 
 def hierarchical(found: Findings) -> Steps:
     """An HSS preconditioner, if one off-diagonal block proves to be of low rank."""
-    if not found.A._has_adjoint:
+    if not found.A.has_adjoint:
         found.notes.append("Without an adjoint (rmatmat), HSS could not be tried")
         return
     A = found.scaled()
@@ -98,7 +98,7 @@ def hierarchical(found: Findings) -> Steps:
         return
 
     cost, price = int(compress.expected_products(A, rank)), found.budget.block_price
-    price = price if A._wide else max(price, rank / _MODEST)
+    price = price if A.cheap_blocks else max(price, rank / _MODEST)
     while True:
         yield Cost(cost * price, _PROMISING)
         H, reached, spent = _compressed(found, A, rtol, cost)
@@ -147,7 +147,7 @@ def _coupling_rank(
     A: LinearOperator, source: Array, tolerance: float, rng: np.random.Generator
 ) -> Generator[list[Cost], None, int | None]:
     """The rank of the block from the unknowns in `source` to the others, unless it is too high."""
-    n, step = A.shape[0], _WIDE_BLOCK if A._wide else _BLOCK
+    n, step = A.shape[0], _WIDE_BLOCK if A.cheap_blocks else _BLOCK
     Y = np.empty((n - np.count_nonzero(source), 0), A.dtype)
     while Y.shape[1] + step <= _widest(n) and compress.expected_products(A, Y.shape[1]) < n:
         Y = np.hstack([Y, A._apply(source[:, None] * gaussian(rng, n, step, A.dtype))[~source]])
@@ -187,8 +187,8 @@ def reading(found: Findings) -> Steps:
     A, n = found.A, found.A.shape[0]
 
     def invert() -> LinearOperator:
-        return direct(A.entries(slice(None), slice(None)) if A._has_entries else A.to_dense())
+        return direct(A.entries(slice(None), slice(None)) if A.has_entries else A.to_dense())
 
     if fits(_READ_COPIES * n * n * max(A.dtype.itemsize, 8)):
-        source = "its entries" if A._has_entries else f"{n} products"
+        source = "its entries" if A.has_entries else f"{n} products"
         yield from inverted(found, invert, f"{{M.method}} of the whole matrix, from {source}")

@@ -104,7 +104,7 @@ def solve(
         return _solution(system, Method(), "No iteration", strict)
 
     found = Findings(op, system, places, generator)
-    if found.definite and found.stored is not None:
+    if found.definite and not op.psd and found.stored is not None:
         found.definite = could_suit_cg(found.stored)
     name = "the given preconditioner" if own is None else "the operator's own preconditioner"
     phase = _run(Phase(Search(found), Preconditioner(system.M, name)), renewable=maxiter is None)

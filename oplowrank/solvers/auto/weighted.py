@@ -146,7 +146,7 @@ class WeightedSystem(System):
         """
         A = self.magnitudes.A
         one_sided = self.scaling is None or ratio(self.scaling.right) <= UNEVEN
-        return A.hermitian or (A._has_adjoint and one_sided)
+        return A.hermitian or (A.has_adjoint and one_sided)
 
     def backward_errors(self) -> Array:
         """‖W r‖ / ‖W (|A| |x| + |b|)‖ for rows of size one. The plain residual bounds it."""

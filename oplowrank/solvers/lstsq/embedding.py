@@ -12,7 +12,7 @@ from oplowrank.core.operator.base import LinearOperator
 from oplowrank.numerics.dense import Array, ct, double, frobenius, gaussian, require_finite
 from oplowrank.numerics.memory import require_memory
 from oplowrank.numerics.parallel import CHUNK, spread
-from oplowrank.sketches._supply import Supply, deviation
+from oplowrank.sketches._sketcher import Sketcher, deviation
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.graded import default_rcond, right_inverse
 from oplowrank.solvers.lstsq.scaling import UNEVEN, as_units, stiffness
@@ -109,7 +109,7 @@ def _sketch(T: LinearOperator, S: LinearOperator | None, out: Array) -> None:
         if isinstance(stored, np.ndarray):
             columns = stored[:, j]
         else:
-            columns = T.entries(slice(None), j) if T._has_entries else T[:, j].to_dense()
+            columns = T.entries(slice(None), j) if T.has_entries else T[:, j].to_dense()
         out[:, j] = columns if S is None else S._apply(columns, adjoint=True)
 
 
@@ -135,8 +135,8 @@ def embed(
     rng: np.random.Generator,
 ) -> tuple[Embedding, str]:
     """An embedding that has been checked, and its name in a sentence."""
-    (m, n), supply = T.shape, Supply(sketch, T.dtype, rng)
-    if supply.instance is not None:
+    (m, n), sketcher = T.shape, Sketcher(sketch, T.dtype, rng)
+    if sketcher.instance is not None:
         if (shape := np.shape(sketch))[0] != m:
             raise ValueError(f"the sketch has shape {shape}, but needs {m} rows")
         size = shape[1] if size is None else size
@@ -150,10 +150,10 @@ def embed(
 
     words = f"a sketch of size {size}"
     for _ in range(3):
-        embedding = Embedding(T, B, supply.draw(m, size), rcond)
+        embedding = Embedding(T, B, sketcher.draw(m, size), rcond)
         if embedding.is_faithful(rng):
             return embedding, words
-        supply = Supply("sparse_sign", T.dtype, rng)
+        sketcher = Sketcher("sparse_sign", T.dtype, rng)
         words = f"a sparse sign sketch of size {size}, as the first sketch missed part of A"
     raise ToleranceError(
         f"sketches of size {size} do not keep the lengths of the products of A: raise sketch_size "

@@ -155,7 +155,7 @@ class Lsqr:
 class _Preconditioned(LinearOperator):
     """[T; Nᴴ] P for a tall T, and Pᴴ [T, N] for a wide one, whose N is a null space of Tᴴ."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, T: LinearOperator, P: NormalFactor) -> None:
         assert P.null is not None

@@ -30,7 +30,7 @@ _AIM = 0.02  # over eps: QR's errors are spread over all directions, and what CG
 class _Normal(LinearOperator):
     """Pᴴ Tᴴ T P, which is near the identity. Only T works in the precision of the problem."""
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, embedding: Embedding, dtype: DType) -> None:
         super().__init__(double(dtype), (embedding.rank,) * 2, psd=True)

@@ -69,7 +69,7 @@ class NormalFactor(LinearOperator):
     `null`, for singular values up to `rounding`, or None if it has too many columns to hold.
     """
 
-    _trusted = True
+    trusted_products = True
 
     def __init__(self, T: Any, rounding: float, rng: np.random.Generator) -> None:
         (S, dense), n = _split(T), T.shape[1]

@@ -116,7 +116,7 @@ def _as_kind(sketch: Any) -> Kind:
     return kind
 
 
-class Supply:
+class Sketcher:
     """Hands out sketches for an operator of this `dtype`: real ones if it is real.
 
     An instance goes first, a block of columns at a time. Then come others of its kind, or Gaussian
@@ -141,7 +141,7 @@ class Supply:
     def is_gaussian(self) -> bool:
         return self.kind is _dense.Gaussian and self.instance is None
 
-    def distrust(self) -> None:
+    def use_gaussian(self) -> None:
         self.kind, self.instance = _dense.Gaussian, None
 
     def require_rows(self, n: int) -> None:
