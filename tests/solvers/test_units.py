@@ -125,3 +125,13 @@ def test_the_factors_of_superlu_serve_as_m(rng):
     A, b = sp.csc_array(ops.laplacian((20, 20))), random(rng, 400)
     for solver in (olr.cg, olr.solve, olr.cgnr):
         assert solver(A, b, M=spla.splu(A)).iterations == 1
+
+
+def test_an_asymmetry_that_shows_only_after_scaling_blames_no_flag(rng):
+    K = definite(rng, 60)
+    K[30:, 30:] += np.triu(random(rng, (30, 30))) / 10
+    d = np.repeat([1, 1e-20], 30)
+    x = random(rng, 60)
+    solution = olr.solve(bare(d[:, None] * K * d), d * (K @ x), rng=0)
+    assert "not Hermitian" in solution.method
+    assert error(d * solution.x, x) < 1e-6

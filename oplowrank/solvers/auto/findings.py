@@ -47,6 +47,11 @@ class Findings:
         self.scaling = by_rows(system.magnitudes.rows, self.A.hermitian) if system.uneven else None
         self._equilibrated = False
 
+    def drop_symmetry(self) -> None:
+        """A passed for Hermitian, but only because its large rows hid the others."""
+        self.A = self.system.magnitudes.A = self.system.A
+        self.definite = self._equilibrated = False
+
     def equilibrate(self) -> None:
         """Find the scaling, once. A definite operator whose rows are of one size needs none."""
         if not self._equilibrated and (self.system.uneven or not self.definite):

@@ -83,7 +83,9 @@ class Phase:
                     if cg.indefinite:
                         found.definite = False
                     elif fault := adjoint_fault(A, found.rng):
-                        raise ValueError(fault) from None
+                        if found.given.hermitian:
+                            raise ValueError(fault) from None
+                        found.drop_symmetry()
         A, M = self._start(equilibrate=not system.exact)
         symmetric = A.hermitian and not found.definite and (M is None or M.psd)
         self.method = MINRES(A, M) if symmetric else GMRES(A, M)
