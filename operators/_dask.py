@@ -39,6 +39,7 @@ class DaskOperator(olr.LinearOperator):
 
     cheap_blocks = True
     out_of_core = True
+    trusted_adjoint = True
 
     def __init__(self, array: Any, *, hermitian: bool = False, psd: bool = False) -> None:
         try:

@@ -47,7 +47,7 @@ class LU:
     def __init__(self, M: Any, hermitian: bool) -> None:
         with _nullspace_recommended():
             self.inverse = olr.preconditioners.direct(olr.aslinearoperator(M, hermitian=hermitian))
-        if self.inverse._singular:
+        if self.inverse.singular:
             raise olr.SingularError(_SINGULAR)
 
     def solve(self, B: Array, adjoint: bool) -> Array:

@@ -109,7 +109,7 @@ def _inverse(A: Any) -> Any:
     try:
         if sp.issparse(M):
             return ops.SparseInverse(A)
-        if not (inverse := olr.preconditioners.direct(A))._singular:
+        if not (inverse := olr.preconditioners.direct(A)).singular:
             return inverse
     except olr.SingularError:
         pass

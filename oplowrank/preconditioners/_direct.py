@@ -71,7 +71,7 @@ class Direct(LinearOperator):
         )
         growth, u, v = self._inverse_iteration(dtype)
         self.condition = growth * norm
-        self._singular = self.condition == math.inf or (
+        self.singular = self.condition == math.inf or (
             self.condition >= _SUSPECT / eps(dtype)
             and _is_rounding(magnitudes, self._left * u, self._right * v)
         )
@@ -105,12 +105,13 @@ def direct(A: Any) -> Direct:
 
     Returns
     -------
-    An operator with `.method`, `.nbytes`, and `.condition`, an estimate after equilibration.
+    An operator with `.method`, `.nbytes`, `.condition`, an estimate after equilibration, and
+    `.singular`, which says whether rounding in the entries could make the matrix singular.
 
     Raises
     ------
     SingularError
-        If a pivot is exactly zero. One that rounding has spared shows in `.condition`.
+        If a pivot is exactly zero. One that rounding has spared shows in `.singular`.
 
     Examples
     --------

@@ -43,7 +43,7 @@ def _is_addressable(A: Any) -> bool:
 class Panels(LinearOperator):
     """An array that is never held whole. A pass reads each of its chunks once."""
 
-    trusted_products = True
+    trusted_products = trusted_adjoint = True
 
     def __init__(self, M: Any, *, hermitian: bool | None = None, psd: bool | None = None) -> None:
         if any(map(math.isnan, M.shape)):

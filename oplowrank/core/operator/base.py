@@ -80,9 +80,10 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     trusted_products = False
     # Whether a call costs about the same at any width, so that wide blocks are free.
     cheap_blocks = False
-    # Whether each call is a pass over an array that is not in memory. Its adjoint is right by
-    # construction, and `_samples` gives any number of samples in one pass.
+    # Whether each call is a pass over an array that is not in memory.
     out_of_core = False
+    # Whether the products are linear and the adjoint is right, so that no pass need test them.
+    trusted_adjoint = False
     # Whether its products are those of a matrix in memory: linear, and with the true adjoint.
     _is_matrix = False
     # Whether the operator is a sketch, which others are sampled by.

@@ -22,6 +22,7 @@ class Alias(Composite):
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
         self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
+        self.trusted_adjoint = A.trusted_adjoint and not A.hermitian  # which may be a false claim
         self.points = points_of(A)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
@@ -96,6 +97,7 @@ class Adjoint(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape[::-1])
         self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
+        self.trusted_adjoint = A.trusted_adjoint
         self.points = points_of(A) if A.shape[0] == A.shape[1] else None
 
     def _product(self, X: Array, adjoint: bool) -> Array:

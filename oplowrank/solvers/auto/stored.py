@@ -37,7 +37,7 @@ def inverted(found: Findings, invert: Callable[[], Any], name: str) -> Steps:
         M = invert()
     except SingularError:
         M = None
-    if M is None or getattr(M, "_singular", False):
+    if M is None or getattr(M, "singular", False):
         found.singular = found.system.singular = True
     if M is not None:
         if hasattr(M, "_scaling"):
