@@ -4,6 +4,6 @@ from oplowrank.preconditioners._amg import amg
 from oplowrank.preconditioners._direct import direct
 from oplowrank.preconditioners._hss import hss
 from oplowrank.preconditioners._jacobi import jacobi
-from oplowrank.preconditioners._nystrom import nystrom
+from oplowrank.preconditioners._nystrom_growth import nystrom
 
 __all__ = ["amg", "direct", "hss", "jacobi", "nystrom"]

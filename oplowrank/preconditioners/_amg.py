@@ -17,8 +17,10 @@ from oplowrank.preconditioners._direct import direct, stored_square
 from oplowrank.preconditioners._sparse_lu import with_int32
 
 _COARSE = 100  # the rows at which coarsening stops
-_NEARLY_DOMINANT = 1.2  # the rest of a row over its diagonal, up to which constants are smooth
-_LOPSIDED = 1e6  # the same for a column, beyond which the coarse levels lose the small rows
+_COARSE_RCOND = 1e-13  # singular values of the coarsest matrix that are rounding from the setup
+# The most by which the off-diagonal sum may exceed the diagonal entry, for classical coarsening:
+_ROW_EXCESS = 1.2  # in a row: beyond it, constant vectors are no longer smooth
+_COLUMN_EXCESS = 1e6  # in a column: beyond it, the coarse levels lose the small rows
 
 
 def _suits_classical(M: Any) -> bool:
@@ -29,8 +31,8 @@ def _suits_classical(M: Any) -> bool:
     if M.dtype.kind == "c" or np.count_nonzero(M.data > 0) != M.shape[0]:
         return False
     rows, columns = (abs(M).sum(axis=axis) - M.diagonal() for axis in (1, 0))
-    dominant = np.all(rows <= _NEARLY_DOMINANT * M.diagonal())
-    return bool(dominant and np.all(columns <= _LOPSIDED * M.diagonal()))
+    dominant = np.all(rows <= _ROW_EXCESS * M.diagonal())
+    return bool(dominant and np.all(columns <= _COLUMN_EXCESS * M.diagonal()))
 
 
 def _hierarchy(M: Any, B: Array | None) -> list[Any]:
@@ -69,8 +71,10 @@ def _coarse_inverse(M: Any) -> LinearOperator:
     if M.shape[0] > _COARSE:  # coarsening has stalled
         return direct(M)
     d = np.sqrt(np.abs(M.diagonal()))
-    weights = np.outer(*[1 / np.where(d > 0, d, 1)] * 2)  # a pseudo-inverse, as M may be singular
-    return Matrix(weights * np.linalg.pinv(weights * M.toarray(), rcond=1e-13), hermitian=False)
+    scaling = 1 / np.where(d > 0, d, 1)
+    weights = np.outer(scaling, scaling)
+    inverse = np.linalg.pinv(weights * M.toarray(), rcond=_COARSE_RCOND)  # M may be singular
+    return Matrix(weights * inverse, hermitian=False)
 
 
 def _smooth(A: Any, X: Array, B: Array) -> Array:

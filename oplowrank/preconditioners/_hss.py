@@ -21,6 +21,11 @@ from oplowrank.preconditioners._scaling import Scaling, if_uneven
 
 logger = logging.getLogger(__name__)
 
+_ROUNDING = 16  # over eps ‖H‖: a shift that outweighs the rounding in the factorization
+_ONE_DIGIT = 0.1  # while the smallest rows keep it, a few more iterations cost less than scaling
+_SCALING_SHARE = 1 / 8  # of `max_products`, that may go into finding a scaling
+_NORM_STEPS = 4  # for ‖A‖ from below: too low an estimate only tightens the tolerance
+
 
 class HSSPreconditioner(LinearOperator):
     """R (H + `regularization` I)⁻¹ L, for a compression H of L A R. `scaling` is (L, R) or None."""
@@ -35,7 +40,7 @@ class HSSPreconditioner(LinearOperator):
         self._hold(inverse, scaling)
 
     def _hold(self, inverse: Any, scaling: Scaling | None) -> None:
-        """Become the operator. `olr.load` comes in here, with a factor that it has read."""
+        """Initialize from a factor. `olr.load` calls this too, with one that it has read."""
         super().__init__(inverse.dtype, inverse.shape, hermitian=inverse.hermitian, psd=inverse.psd)
         self._factor, self.scaling = inverse, scaling
         self._inverse = inverse if scaling is None else Scaling(*scaling[::-1]).of(inverse)
@@ -55,8 +60,7 @@ def _invert(H: HSS, definite: bool, rng: np.random.Generator) -> tuple[Any, floa
         return factor(H), 0.0
     except (NotPositiveDefiniteError, SingularError):
         assert H.error is not None
-        # The second term outweighs the rounding in the factorization, even if A is singular.
-        mu = H.error + 16 * eps(H.dtype) * norm(H, rtol=0.5, rng=rng)
+        mu = H.error + _ROUNDING * eps(H.dtype) * norm(H, rtol=0.5, rng=rng)
     logger.debug("the compression is indefinite or singular: shifting it by %.2e", mu)
     try:
         return factor(H.shift(mu)), mu
@@ -151,13 +155,13 @@ def hss(
 
     scaling = None
     if equilibrate and n and method != "entries":
-        # While the smallest rows keep a digit, a few more iterations cost less than scaling.
-        harmless = 0.1 / relative if relative and rank is None and not atol else 0
-        scaling = if_uneven(op, generator, budget / 8, harmless)
+        harmless = _ONE_DIGIT / relative if relative and rank is None and not atol else 0
+        scaling = if_uneven(op, generator, _SCALING_SHARE * budget, harmless)
     if scaling is not None:
         tolerances = rtol, atol
         if op.hermitian and (rank is None or rtol is not None):  # relative to A, not to L A R
-            size = norm_from_below(op, gaussian(generator, n, 1, op.dtype), int(min(4, budget)))
+            start = gaussian(generator, n, 1, op.dtype)
+            size = norm_from_below(op, start, int(min(_NORM_STEPS, budget)))
             tolerances = 0, max(atol, relative * size)
         try:
             return build(scaling, *tolerances)

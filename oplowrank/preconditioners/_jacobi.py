@@ -10,7 +10,7 @@ from oplowrank.core.operator.base import LinearOperator, require_square
 from oplowrank.core.validation import as_count
 from oplowrank.numerics.dense import Array
 
-_BLOCK = 128
+_BLOCK = 128  # entries of the diagonal for each call, which reads a square block of that order
 
 
 class Jacobi(Diagonal):

@@ -16,11 +16,18 @@ from oplowrank.solvers.cg.recurrence import OVERFLOW
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.system import Method, Report
 
-_FIRST_RESTART, _LAST_RESTART = 50, 800
+# The length of a cycle of GMRES doubles after each slow one. Orthogonalization takes over beyond
+# the last length, and below the least GMRES hardly converges, whatever memory that would save.
+_FIRST_RESTART, _LAST_RESTART, _LEAST_RESTART = 50, 800, 20
 _BASIS = 2**27  # entries that the Krylov basis may grow to
+_SLOW = 1e-3  # a whole cycle that leaves more of the residual than this is slow
+_CHECK_INTERVAL = (
+    1 / 8
+)  # of the steps so far, between true residuals: the most that MINRES overruns
+_RISE = 2  # a residual of MINRES this far above the least is rounding, as it never rises in theory
 
 
-class _Enough(Exception):
+class _Stop(Exception):
     """Ends an iteration of SciPy's from its callback."""
 
 
@@ -67,13 +74,13 @@ class GMRES(Method):
 
     def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
         system = _Stacked(self.A if self.M is None else self.A @ self.M, R, targets, real=False)
-        longest = min(len(R), _LAST_RESTART, max(_BASIS // R.size, 20))
+        longest = min(len(R), _LAST_RESTART, max(_BASIS // R.size, _LEAST_RESTART))
         length, norms = min(self.restart, longest, limit), []
 
         def observe(norm: float) -> None:
             norms.append(norm)
             if not report(np.full(len(targets), norm)) and len(norms) < length:
-                raise _Enough  # a better preconditioner is worth more than this cycle
+                raise _Stop  # a better preconditioner is worth more than this cycle
 
         try:
             y, _ = spla.gmres(
@@ -85,12 +92,13 @@ class GMRES(Method):
                 callback=observe,
                 callback_type="pr_norm",
             )
-        except _Enough:
+        except _Stop:
             return np.zeros_like(R)
-        slow = len(norms) == length and norms[-1] > 1e-3
+        slow = len(norms) == length and norms[-1] > _SLOW
         self.lengthened = slow and self.restart < longest
         self.stagnant = slow and not self.lengthened
-        self.restart *= 1 + self.lengthened
+        if self.lengthened:
+            self.restart *= 2
         Y = system.solution(y)
         return Y if self.M is None else self.M._apply(Y)
 
@@ -104,7 +112,7 @@ class GMRES(Method):
 
 
 class MINRES(Method):
-    """SciPy's stops on a backward error, so its true residual is measured every few iterations.
+    """SciPy's MINRES stops on a backward error, so the true residual is measured at intervals.
 
     M must be positive definite. The residual is then measured as MINRES minimizes it, by rᴴ M r.
     """
@@ -131,15 +139,15 @@ class MINRES(Method):
             nonlocal best, least, steps, due
             steps, residual = steps + 1, least
             if steps == min(due, limit):
-                due += 1 + steps // 8
+                due += 1 + int(_CHECK_INTERVAL * steps)
                 residual = norm(system.b - system.A @ y) / start
                 if residual < least:
                     best, least = y.copy(), residual
-            # In exact arithmetic the residual never rises.
-            if not report(np.full(len(targets), least)) or not system.rtol < residual < 2 * least:
-                raise _Enough
+            allowed = report(np.full(len(targets), least))
+            if not (allowed and system.rtol < residual < _RISE * least):
+                raise _Stop
 
-        with suppress(_Enough):
+        with suppress(_Stop):
             y, _ = spla.minres(system.A, system.b, M=M, rtol=0, maxiter=limit, callback=observe)
             if math.isfinite(frobenius(y)) and norm(system.b - system.A @ y) < least * start:
                 best = y

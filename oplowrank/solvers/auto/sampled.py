@@ -18,7 +18,7 @@ from oplowrank.hierarchical.hss.matrix import HSS
 from oplowrank.hierarchical.trees.ordering import as_points
 from oplowrank.numerics.dense import Array, double, eps, gaussian
 from oplowrank.numerics.memory import fits
-from oplowrank.preconditioners import _nystrom, direct
+from oplowrank.preconditioners import _nystrom_growth, direct
 from oplowrank.preconditioners._hss import HSSPreconditioner
 from oplowrank.solvers.auto.budget import Cost
 from oplowrank.solvers.auto.findings import Findings, Preconditioner, Steps
@@ -27,7 +27,7 @@ from oplowrank.solvers.auto.stored import inverted
 # The shares of the iterating so far that may go into a first sample, into more whose outcome is
 # unknown, and into a preconditioner whose cost the samples have shown.
 _FIRST, _BLIND, _PROMISING = 0.4, 0.15, 4
-COST_OF_FIRST_SAMPLE = Cost(_nystrom.FIRST, _FIRST, in_blocks=True)
+COST_OF_FIRST_SAMPLE = Cost(_nystrom_growth.FIRST, _FIRST, in_blocks=True)
 COST_OF_FIRST_COUPLING = Cost(12, _FIRST, in_blocks=True)  # the norm, and a first block
 # Beyond so many entries, work on the samples takes longer than most products, or much memory.
 _SAMPLE_ENTRIES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**26, 64, 1024
@@ -64,7 +64,7 @@ def _more_samples(step: int, share: float, taken: int, ahead: float | None) -> l
 
 def low_rank(found: Findings) -> Steps:
     """A Nyström preconditioner, whose samples are all kept as it grows."""
-    sample, n = _nystrom.Sample(found.scaled(), found.rng), found.A.shape[0]
+    sample, n = _nystrom_growth.GrowingSample(found.scaled(), found.rng), found.A.shape[0]
     offered, rank = math.inf, sample.next_rank(0)  # the error of the last preconditioner
     while sample.error and sample.rank < rank <= 2 * _widest(n) and sample.fits(rank):
         sample.grow(rank)
@@ -78,7 +78,7 @@ def low_rank(found: Findings) -> Steps:
             wanted = offered / _STRONG
 
         rank, ahead = sample.next_rank(wanted), sample.ahead(wanted)
-        share = _FIRST if sample.rank == _nystrom.FIRST else _BLIND
+        share = _FIRST if sample.rank == _nystrom_growth.FIRST else _BLIND
         promising = sample.rank + ahead < n / 2
         yield _more_samples(rank - sample.rank, share, sample.rank, ahead if promising else None)
 
@@ -157,7 +157,7 @@ def _coupling_rank(
             return rank
 
         middle = len(sigma) // 2
-        projected = middle * (1 + _nystrom.falls(sigma[0], sigma[middle], _OF_TOLERANCE))
+        projected = middle * (1 + _nystrom_growth.falls(sigma[0], sigma[middle], _OF_TOLERANCE))
         ahead = max(projected - width, 0) + compress.expected_products(A, projected)
         step = max(step, width // _GROWTH)
         yield _more_samples(step, _BLIND, width, ahead if ahead < n else None)

@@ -31,7 +31,9 @@ _INNER: dict[str, Callable[..., Solution] | None] = {
     "cgne": cgne,
     "factor": None,
 }
-_KEPT = 20  # corrections that are combined, before a new round
+_RESTART = 20  # corrections that are combined, before a new round
+# The error of H limits what a correction can gain, so an inner solve need not go far beyond that.
+_INNER_SHARE = 0.1  # its tolerance, over the reduction that the last correction achieved
 
 
 class Corrections(Method):
@@ -43,7 +45,7 @@ class Corrections(Method):
         self.A, self.H, self.inner = A, H, _INNER[inner]
         self.F = None if self.inner else H.factor()
         self.steps, self.unsolved = 0, False  # of the inner iteration
-        self.gain = 0.0  # of the last correction: solving with H far beyond that is wasted
+        self.reduction = 0.0  # of the residual, by the last correction
 
     def _solve(self, R: Array, rtol: float) -> Array:
         if self.F is not None:
@@ -64,10 +66,11 @@ class Corrections(Method):
             return np.asarray(np.einsum("ij,ij->j", X.conj(), Y))
 
         D, start, ratios = np.zeros_like(R), column_norms(R), np.ones(len(targets))
-        Ps, Qs = np.zeros((2, _KEPT, *R.shape), R.dtype)  # Q = A P, orthonormal column by column
-        for step in range(_KEPT):
+        Ps, Qs = np.zeros((2, _RESTART, *R.shape), R.dtype)  # Q = A P, orthonormal column by column
+        for step in range(_RESTART):
             j = np.flatnonzero(ratios > targets)
-            P = self._solve(R[:, j], max(float(np.min(targets[j] / ratios[j])) / 2, self.gain / 10))
+            needed = float(np.min(targets[j] / ratios[j])) / 2
+            P = self._solve(R[:, j], max(needed, _INNER_SHARE * self.reduction))
             Q = self.A._apply(P)
             for old_P, old_Q in zip(Ps[:step], Qs[:step], strict=True):
                 overlap = dots(old_Q[:, j], Q)
@@ -79,7 +82,7 @@ class Corrections(Method):
             D[:, j] += weight * P
             R[:, j] -= weight * Q
             before, ratios = ratios, column_norms(R) / start
-            self.gain = float(np.min(ratios[j] / before[j]))
+            self.reduction = float(np.min(ratios[j] / before[j]))
             if not report(ratios) or np.all(ratios <= targets) or self.unsolved:
                 break
         return D

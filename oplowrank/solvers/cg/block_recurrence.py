@@ -2,8 +2,8 @@
 
 As in Dubrulle's variant of block CG, the residuals are held as W C with W orthonormal, so that they
 may become dependent without harm. Combinations of them that are small enough leave W, and cost no
-more products. That would spoil the short recurrence, were not as many old directions held on to,
-as in the variable block CG of Nikishin and Yeremin.
+more products. That alone would spoil the short recurrence, so for each one an old direction is
+kept, as in the variable block CG of Nikishin and Yeremin.
 
 The directions P are A-orthonormal, and Q = A P. All of it is in double precision.
 """
@@ -15,7 +15,9 @@ import numpy as np
 from oplowrank.numerics.dense import Array, ct, double, eps, hermitian_part
 from oplowrank.solvers.cg.recurrence import OVERFLOW, indefinite_preconditioner
 
-_SINGULAR = 1e15  # the condition at which a small Gram matrix says nothing
+_SINGULAR = 1e15  # the condition number at which a small Gram matrix is singular to rounding
+_CHOLESKY_QR = 1e5  # that up to which one pass of Cholesky QR gives orthogonality to about 1e-11
+_UNCOUPLED = 1e-10  # a deflated residual that is coupled more weakly needs no old direction kept
 
 
 class BlockRecurrence:
@@ -26,11 +28,11 @@ class BlockRecurrence:
         V = R.astype(double(R.dtype))
         self.start = np.linalg.norm(V, axis=0)
         self.D, self.P, self.Q = np.zeros_like(V), V[:, :0], V[:, :0]
-        self.held = np.empty((0, 0))  # the combinations of P that outlive the next step
+        self.held = np.empty((0, 0))  # the combinations of P that are kept beyond the next step
         self.dropped = np.zeros(len(targets))  # a bound on what has left W C, over `start`
         self.ratios = np.ones(len(targets))
         self.finished = self.broken = False
-        self.flat: Array | None = None  # a direction p, if pᴴ A p is lost in rounding
+        self.breakdown: Array | None = None  # a direction p, if pᴴ A p is lost in rounding
         self.ritz = _RitzValues()
         self.W, self.C = _qr(V)
         self._deflate()
@@ -53,7 +55,7 @@ class BlockRecurrence:
             weights, v = np.linalg.eigvalsh(self.rho), np.linalg.eigh(G)[1][:, :1]
             if weights[0] < -math.sqrt(eps(self.dtype)) * weights[-1]:
                 raise indefinite_preconditioner()
-            self.flat, self.finished, self.broken = S @ v, True, True
+            self.breakdown, self.finished, self.broken = S @ v, True, True
             return
         self.ritz.update(self.rho, E, G, F, self.K, self.held)
 
@@ -66,16 +68,16 @@ class BlockRecurrence:
         self.W, zeta = _qr(self.W - Q @ alpha)
         self.C = zeta @ self.C
 
-        gone = self._deflate()
-        if gone.size and not self.finished:
-            # Later residuals are not A-orthogonal to the directions P y with αᴴ y = ζᴴ (gone).
-            U, coupling, _ = np.linalg.svd(ct(zeta) @ gone, full_matrices=False)
-            Y = np.linalg.lstsq(ct(alpha[held:]), U[:, coupling > 1e-10], rcond=0)[0]
+        deflated = self._deflate()
+        if deflated.size and not self.finished:
+            # Later residuals are not A-orthogonal to the directions P y with αᴴ y = ζᴴ deflated.
+            U, coupling, _ = np.linalg.svd(ct(zeta) @ deflated, full_matrices=False)
+            Y = np.linalg.lstsq(ct(alpha[held:]), U[:, coupling > _UNCOUPLED], rcond=0)[0]
             Y = np.vstack([np.zeros((held, Y.shape[1])), np.linalg.qr(Y).Q])
             self.held = np.hstack([self.held, Y])
 
     def _deflate(self) -> Array:
-        """Judge the columns, and keep in W what they still need. Returns the combinations gone."""
+        """Keep in W what the unfinished columns need, and return the combinations that left."""
         ratios = np.linalg.norm(self.C, axis=0) / self.start + self.dropped
         unfinished = (self.ratios > self.targets) & (ratios > self.targets)
         self.ratios = np.where(self.ratios > self.targets, ratios, self.ratios)
@@ -87,11 +89,11 @@ class BlockRecurrence:
 
         U, weights, _ = np.linalg.svd(self.C / (self.start * self.targets), full_matrices=False)
         kept = np.count_nonzero(weights > 0.5 / len(self.targets))  # so `dropped` stays below half
-        gone = U[:, kept:]
-        if gone.size:
-            self.dropped += np.linalg.norm(ct(gone) @ self.C, axis=0) / self.start
+        deflated = U[:, kept:]
+        if deflated.size:
+            self.dropped += np.linalg.norm(ct(deflated) @ self.C, axis=0) / self.start
             self.W, self.C = self.W @ U[:, :kept], ct(U[:, :kept]) @ self.C
-        return gone
+        return deflated
 
     def extremes(self) -> tuple[float, float]:
         """Estimates from within of the least and the largest eigenvalue of M A."""
@@ -109,7 +111,7 @@ def _inverse_root(G: Array, condition: float) -> Array | None:
 
 def _qr(V: Array) -> tuple[Array, Array]:
     """V = W ζ to rounding. W has only to be nearly orthonormal, so one Cholesky pass will do."""
-    F = _inverse_root(ct(V) @ V, 1e5)
+    F = _inverse_root(ct(V) @ V, _CHOLESKY_QR)
     if F is None:
         return np.linalg.qr(V)
     return V @ F, np.linalg.inv(F)

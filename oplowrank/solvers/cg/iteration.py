@@ -1,4 +1,4 @@
-"""The rounds of CG: products for the recurrences, and the checks that keep them honest."""
+"""The rounds of CG: products for the recurrences, and checks that A is positive definite."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,13 @@ from oplowrank.solvers.cg.block_recurrence import BlockRecurrence
 from oplowrank.solvers.cg.recurrence import Recurrence
 from oplowrank.solvers.system import PATIENCE, SHIFT, Method, Report
 
-_WIDTH = 64  # columns that share a search space: its upkeep for each grows with their number
+_WIDTH = 64  # columns that share a search space: the work for each grows with their number
+_CHECK_GROWTH = (
+    16  # symmetry is tested at steps this factor apart, so that it costs next to nothing
+)
+_NORM_STEPS = 3  # for an estimate of ‖A‖, of which only the order of magnitude matters
+_ROUNDING = 100  # over eps ‖A‖: how far below zero rounding can take pᴴ A p, for a unit p
+_MARGIN = 100  # by which an inequality must fail, as it rests on a lower bound of ‖A‖
 
 
 class ConjugateGradients(Method):
@@ -34,7 +40,7 @@ class ConjugateGradients(Method):
         self.scale_of_M = 1.0
         self.singular = False
         self._spectrum = math.inf, 0.0  # as earlier rounds saw it
-        self._inspector = _Inspector(A) if inspect else None
+        self._check = _DefinitenessCheck(A) if inspect else None
 
     def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
         self._spectrum, self._dtype = self.spectrum(), R.dtype
@@ -70,12 +76,12 @@ class ConjugateGradients(Method):
                 break
 
     def _advance(self, group: Recurrence | BlockRecurrence, P: Array, Q: Array) -> None:
-        inspector = self._inspector
-        if inspector and self.steps >= inspector.due:
-            inspector.compare(P, Q, self.steps)
+        check = self._check
+        if check and self.steps >= check.next_step:
+            check.symmetry(P, Q, self.steps)
         group.advance(Q)
-        if inspector and group.flat is not None:
-            inspector.examine(group.flat, self.steps + 1)
+        if check and group.breakdown is not None:
+            check.curvature(group.breakdown, self.steps + 1)
 
     def _precondition(self, W: Array) -> Array:
         """M W, with M scaled to order one: CG does not depend on that scale, but overflow does."""
@@ -93,14 +99,14 @@ class ConjugateGradients(Method):
         broken = np.concatenate([np.full(len(g.ratios), g.broken) for g in self.groups])
         alone = len(self.groups) == len(broken)
         if broken.any() or not improved.any():
-            self.width = 1  # rounding has defeated the shared space, and may spare single columns
+            self.width = 1  # block CG is the more sensitive to rounding, so try each column alone
         self.singular |= alone and bool(broken.any())
         return np.where(broken & alone, PATIENCE, ~improved)
 
     @property
     def indefinite(self) -> bool:
         """Whether it has shown that A is Hermitian and has a negative eigenvalue."""
-        return self._inspector is not None and self._inspector.indefinite
+        return self._check is not None and self._check.indefinite
 
     def spectrum(self) -> tuple[float, float]:
         """Estimates from within of the ends of the spectrum of M A."""
@@ -124,15 +130,15 @@ def _together(product: Callable[[Array], Array], blocks: list[Array]) -> list[Ar
     return [Y.copy() for Y in np.hsplit(product(np.hstack(blocks)), edges)]
 
 
-class _Inspector:
+class _DefinitenessCheck:
     """Raises when CG's own products show that A is not Hermitian, or not definite."""
 
     def __init__(self, A: LinearOperator) -> None:
         self.A = A
         self.norm = 0.0  # a lower bound
         self.previous: tuple[Array, Array] | None = None  # a direction and its product
-        self.due = 0  # the step at which it wants to compare next
-        self.audited = self.surveyed = self.indefinite = False
+        self.next_step = 0  # at which to test the symmetry
+        self.known_hermitian = self.norm_estimated = self.indefinite = False
 
     def _first(self, P: Array, Q: Array) -> tuple[Array, Array]:
         """A unit direction and its product, as new vectors."""
@@ -141,9 +147,9 @@ class _Inspector:
         self.norm = max(self.norm, frobenius(q) / size)
         return p / size, q / size
 
-    def compare(self, P: Array, Q: Array, step: int) -> None:
-        """In steps 0 and 1, 16 and 17, 272 and 273, and so on: qᴴ p' = pᴴ q' if A = Aᴴ."""
-        self.due = step + 1 if self.previous is None else 16 * step
+    def symmetry(self, P: Array, Q: Array, step: int) -> None:
+        """Test qᴴ p' = pᴴ q', for the directions of two successive steps and their products."""
+        self.next_step = step + 1 if self.previous is None else _CHECK_GROWTH * step
         if self.previous is not None:
             (p, q), (p_old, q_old), self.previous = self._first(P, Q), self.previous, None
             gap = abs(complex(np.vdot(q_old, p)) - complex(np.vdot(p_old, q)))
@@ -152,20 +158,20 @@ class _Inspector:
         elif np.isfinite(Q[:, 0]).all():
             self.previous = self._first(P, Q)
 
-    def examine(self, P: Array, steps: int) -> None:
-        """A direction without curvature, which A may have because it is singular."""
+    def curvature(self, P: Array, steps: int) -> None:
+        """Tell whether CG broke down along P because A is indefinite, or only singular."""
         self._require_hermitian()
         P = P / binary_scale(P)
         p, q = self._first(P, self.A._apply(P))
-        if not self.surveyed:
+        if not self.norm_estimated:
             # Preconditioned directions may all lie near the null space, and show nothing of ‖A‖.
             x = gaussian(np.random.default_rng(0), len(p), 1, self.A.dtype)
-            self.norm = max(self.norm, norm_from_below(as_hermitian(self.A), x, 3))
-            self.surveyed = True
+            self.norm = max(self.norm, norm_from_below(as_hermitian(self.A), x, _NORM_STEPS))
+            self.norm_estimated = True
         quotient, norm = float(np.vdot(p, q).real), self.norm or 1.0
-        room = quotient / norm + 100 * eps(self.A.dtype)
+        bound = quotient / norm + _ROUNDING * eps(self.A.dtype)
         # If A is semidefinite, then ‖A p‖² <= ‖A‖ pᴴ A p.
-        self.indefinite = (frobenius(q) / norm) ** 2 > 100 * room
+        self.indefinite = (frobenius(q) / norm) ** 2 > _MARGIN * bound
         if self.indefinite:
             raise NotPositiveDefiniteError(
                 f"the operator A is not positive definite: in iteration {steps}, xᴴ A x = "
@@ -174,12 +180,12 @@ class _Inspector:
             )
 
     def _require_hermitian(self) -> None:
-        if not self.audited and not _seems_hermitian(self.A):
+        if not self.known_hermitian and not _seems_hermitian(self.A):
             raise NotPositiveDefiniteError(
                 "the operator A is not Hermitian (symmetric), and CG needs it to be Hermitian "
                 "positive definite: use olr.solve, or SciPy's gmres"
             )
-        self.audited = True
+        self.known_hermitian = True
 
 
 def as_hermitian(A: LinearOperator) -> LinearOperator:

@@ -28,7 +28,7 @@ class NormalEquations(Method):
         self.name, self.A, self.M = name, A, M
         self.B = A if M is None else A @ M
         require_adjoint(self.B)
-        self.audited = False
+        self.adjoint_tested = False
         self.coefficients: list[Coefficients] = []
 
     def run(self, R: Array, targets: Array, report: Report, limit: int) -> Array:
@@ -44,10 +44,10 @@ class NormalEquations(Method):
             previous, rho[j] = rho[j], column_norms(S if self.name == "CGNR" else R[:, j]) ** 2
             P[:, j] = S + (rho[j] / previous).astype(real) * P[:, j]
             Q = self.B._apply(P[:, j]) / scale
-            if not self.audited:
-                self._audit(R[:, j[0]], S[:, 0], Q[:, 0])
+            if not self.adjoint_tested:
+                self._test_adjoint(R[:, j[0]], S[:, 0], Q[:, 0])
             curvature = column_norms(Q if self.name == "CGNR" else P[:, j]) ** 2
-            # Then r is orthogonal to the range of B, or is growing without bound.
+            # A column breaks down if r is orthogonal to the range of B, or grows without bound.
             self.broken[j] = (column_norms(S) <= eps(real) * ratios[j] * start[j]) | (
                 (curvature == 0) | (ratios[j] * eps(real) > 1)
             )
@@ -62,9 +62,9 @@ class NormalEquations(Method):
                 break
         return Y / scale if self.M is None else self.M._apply(Y / scale)
 
-    def _audit(self, r: Array, s: Array, q: Array) -> None:
+    def _test_adjoint(self, r: Array, s: Array, q: Array) -> None:
         """The first step is a dot test for free: with s = Bᴴ r and q = B s, rᴴ q = sᴴ s."""
-        self.audited, gap = True, abs(np.vdot(r, q) - frobenius(s) ** 2)
+        self.adjoint_tested, gap = True, abs(np.vdot(r, q) - frobenius(s) ** 2)
         if gap > eps(self.A.dtype) ** 0.5 * frobenius(r) * frobenius(q):
             for name, B in (("A", self.A), ("M", self.M)):
                 if B is not None and (fault := adjoint_fault(B, np.random.default_rng(0))):

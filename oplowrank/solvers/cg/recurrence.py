@@ -10,7 +10,9 @@ from scipy.linalg.lapack import dstebz
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.numerics.dense import Array, double, eps
 
-_SHORT = 10_000  # entries up to which BLAS starts no threads, which would fight with NumPy's
+# Up to this length SciPy's BLAS starts no threads, which would compete with those of NumPy's.
+_SHORT = 10_000
+_BY_INDEX = 2  # LAPACK's code for a range of eigenvalues that is given by their positions
 OVERFLOW = "the products of A or M overflow: scale them down"
 
 
@@ -47,18 +49,19 @@ class Coefficients:
         self.alphas: list[float] = []
 
     def extremes(self) -> tuple[float, float]:
-        """The least and the largest eigenvalue of the Lanczos matrix, which M A's enclose."""
+        """The extreme eigenvalues of the Lanczos matrix, which lie within the spectrum of M A."""
         steps = len(self.alphas)
         if not steps:
             return math.inf, 0.0
         unit = min(self.alphas)
         d, rho = unit / np.array(self.alphas), np.array(self.rhos[:steps])
         beta = rho[1:] / rho[:-1]
-        diagonal, beside = d + np.append(0, beta * d[:-1]), np.sqrt(beta) * d[:-1]
+        diagonal, subdiagonal = d + np.append(0, beta * d[:-1]), np.sqrt(beta) * d[:-1]
         least = largest = float(diagonal[0])
         if steps > 1:  # by bisection, for which eigvalsh_tridiagonal takes thrice as long
             least, largest = (
-                float(dstebz(diagonal, beside, 2, 0, 0, i, i, 0, "E")[1][0]) for i in (1, steps)
+                float(dstebz(diagonal, subdiagonal, _BY_INDEX, 0, 0, i, i, 0, "E")[1][0])
+                for i in (1, steps)
             )
         return max(least, eps(d.dtype) * largest) / unit, largest / unit
 
@@ -77,7 +80,7 @@ class Recurrence(Coefficients):
         self.target, self.ceiling = float(targets[0]), 1 / eps(R.dtype)
         self.ratios = (1.0,)
         self.finished = self.broken = False
-        self.flat: Array | None = None  # a direction p, if pᴴ A p is negative or as good as zero
+        self.breakdown: Array | None = None  # a direction p with pᴴ A p negative or nearly zero
 
     def direction(self, Z: Array) -> Array:
         p, w = self._p, self._w
@@ -97,7 +100,7 @@ class Recurrence(Coefficients):
         if not 0 < curvature < math.inf:
             if not math.isfinite(curvature):
                 raise ValueError(OVERFLOW)
-            self.flat, self.finished, self.broken = self.P, True, True
+            self.breakdown, self.finished, self.broken = self.P, True, True
             return
         alpha = self.rhos[-1] / curvature
         self.alphas.append(alpha)
@@ -107,5 +110,5 @@ class Recurrence(Coefficients):
         ratio = math.sqrt(self.squares / self.start)
         self.ratios = (ratio,)
         if not ratio < self.ceiling:  # so cond A > 1 / eps², or A is indefinite
-            self.flat, self.broken = self.P, True
+            self.breakdown, self.broken = self.P, True
         self.finished = self.broken or ratio <= self.target
