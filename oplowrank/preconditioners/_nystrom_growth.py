@@ -44,7 +44,7 @@ class GrowingSample(Sample):
     def ahead(self, error: float) -> float:
         """The further samples that lead to `error`, if the decay goes on as it has."""
         rank, before = self._earlier
-        return (self.rank - rank) * falls(before, self.error, error)
+        return (self.rank - rank) * falls(before, self.error, error) if self.rank else math.inf
 
     def next_rank(self, error: float) -> int:
         """The rank to try next, or the present one if the size or the memory allows no more."""
