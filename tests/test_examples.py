@@ -1,3 +1,4 @@
+import doctest
 import re
 import subprocess
 import sys
@@ -5,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 from examples import co2_gaussian_process as gp
-from examples import plots, schur_complement
+from examples import plots, schur_complement, tutorial
 
 ROOT = Path(__file__).parent.parent
 
@@ -54,6 +56,19 @@ def test_the_picture_of_the_readme():
     *_, convergence = plots.figure(600).axes[:3]
     plain, *preconditioned = (line.get_ydata()[-1] for line in convergence.lines)
     assert max(preconditioned) <= 1e-8 < plain
+
+
+def test_the_tutorial_and_its_picture_show_the_same_right_curve(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = {}
+    exec(doctest.script_from_examples((ROOT / "docs/tutorial.md").read_text("utf-8")), page)
+    column = 1 / (1 + (page["t"] / 0.1) ** 2)
+    column[0] += 0.01
+    truth = page["y"] - 0.01 * scipy.linalg.solve_toeplitz(column, page["y"])  # K x = y - σ² x
+
+    drawn = tutorial.figure(tutorial.compute()).axes[2].lines[1].get_ydata()
+    np.testing.assert_allclose(page["smooth"], truth, atol=1e-6)
+    np.testing.assert_allclose(drawn, truth, atol=1e-6)
 
 
 def test_importing_loads_neither_the_catalogue_nor_what_can_wait():

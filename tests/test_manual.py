@@ -45,3 +45,7 @@ def test_links_lead_somewhere(page):
             headings = re.findall("^#+ (.*)", text(target).lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
     assert page == PAGES[0] or f"docs/{page.name}" in text(PAGES[0])
+
+
+def test_the_first_link_of_the_readme_is_the_tutorial():
+    assert re.search(r"\]\((.*?)\)", text(PAGES[0]))[1] == "docs/tutorial.md"
