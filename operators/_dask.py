@@ -1,7 +1,6 @@
 """A chunked Dask array, as an operator."""
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
 from operator import getitem
 from typing import Any
@@ -39,6 +38,7 @@ class DaskOperator(olr.LinearOperator):
 
     cheap_blocks = True
     out_of_core = True
+    trusted_products = True
     trusted_adjoint = True
 
     def __init__(self, array: Any, *, hermitian: bool = False, psd: bool = False) -> None:
@@ -68,20 +68,16 @@ class DaskOperator(olr.LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._one_pass([(X, True)])[0]
 
-    def _samples(self, requests: Sequence[tuple[olr.LinearOperator, bool]]) -> list[Array]:
-        if 0 in self.shape or any(0 in S.shape for S, _ in requests):
-            return super()._samples(requests)
-        blocks = []
-        for S, adjoint in requests:
-            X = S.stored() if isinstance(S.stored(), np.ndarray) else S.to_dense()
-            X = X.astype(np.promote_types(self.dtype, X.dtype), copy=False)
-            blocks.append((X, adjoint and not self.hermitian))
-        return self._one_pass(blocks)
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        AX, AhY = self._one_pass([(X, False), (Y, True)])
+        return AX, AhY
 
     def _one_pass(self, blocks: list[tuple[Array, bool]]) -> list[Array]:
         """A X, or Aᴴ X if its flag is set, for each block X."""
         from dask import compute, delayed
 
+        if not all(np.isfinite(X).all() for X, _ in blocks):
+            raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
         spans = [
             [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
             for sizes in self._array.chunks

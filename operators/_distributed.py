@@ -52,10 +52,7 @@ class Distributed(olr.LinearOperator):
         super().__init__(op.dtype, op.shape, hermitian=op.hermitian, psd=op.psd)
         self._A, self._tasks, self.cheap_blocks = op, int(tasks), op.cheap_blocks
         self._workers = connect(op, client)
-
-    @property
-    def has_adjoint(self) -> bool:
-        return self.hermitian or self._A.has_adjoint
+        self.has_adjoint = op.has_adjoint
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         pieces = np.array_split(X, min(self._tasks, X.shape[1]), axis=1)

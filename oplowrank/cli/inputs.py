@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import operators as ops
 import oplowrank as olr
 from oplowrank.cli import script
+from oplowrank.core.adapters.convert import as_preconditioner
 from oplowrank.core.operator.base import require_square
 from oplowrank.lowrank.results import Eigen
 from oplowrank.numerics.dense import Array, frobenius, gaussian
@@ -100,8 +101,8 @@ def _toeplitz(X: Array, name: str) -> olr.LinearOperator:
 
 def _inverse(A: Any) -> Any:
     require_square(A, "--inverse")
-    if hasattr(A, "factor"):
-        return A.factor()
+    if callable(getattr(A, "factor", None)):
+        return as_preconditioner(A.factor(), A.shape, A.dtype)
     if (M := A.stored()) is None:
         raise ValueError(
             "--inverse needs a stored, Toeplitz or HSS matrix, and this operator has only products"

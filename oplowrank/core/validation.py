@@ -124,3 +124,12 @@ def checked_result(result: Any, shape: tuple[int, ...], dtype: DType, source: st
     if not np.isfinite(Y).all():
         raise ValueError(f"{source} returned NaN or infinity (values that are not finite)")
     return Y
+
+
+def returned_single(source: str, returned: DType, declared: DType) -> str:
+    """The advice for code that returns less precision than its operator declares."""
+    return (
+        f"The operator is declared {declared}, but {source} returns single precision ({returned}): "
+        f"pass dtype=np.{'complex64' if declared.kind == 'c' else 'float32'}, which sets the "
+        "default tolerances, or make it compute in double precision"
+    )

@@ -9,72 +9,93 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from oplowrank.core.adapters.matrix import Matrix
 from oplowrank.core.errors import NoAdjointError
-from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.operator.base import LinearOperator, default
 from oplowrank.core.operator.points import checked_points
-from oplowrank.core.operator.precision import declared_single, in_single_precision
+from oplowrank.core.operator.precision import (
+    declared_single,
+    from_single,
+    in_single_precision,
+    to_single,
+)
 from oplowrank.core.validation import checked_result
 from oplowrank.numerics.dense import Array, is_single
 
-Function: TypeAlias = Callable[[Array], Any]
-Entries: TypeAlias = Callable[[Array, Array], Any]
+Apply: TypeAlias = Callable[[Array], Any]
+Binary: TypeAlias = Callable[[Array, Array], Any]
+Build: TypeAlias = Callable[[], Any]
 
 
 class Functions(NamedTuple):
-    matmat: Function | None
-    rmatmat: Function | None
-    matvec: Function | None
-    rmatvec: Function | None
+    matmat: Apply | None
+    rmatmat: Apply | None
+    matvec: Apply | None
+    rmatvec: Apply | None
+
+
+class Hooks(NamedTuple):
+    """The optional functions, each named as the method that a subclass would define."""
+
+    entries: Binary | None = None
+    matmat_and_rmatmat: Binary | None = None
+    stored: Build | None = None
+    preconditioner: Build | None = None
+    factor: Build | None = None
+
+
+_NO_HOOKS = Hooks()
 
 
 class Callback(LinearOperator):
     """Functions that may overwrite their argument, reuse their result, or return nonsense."""
-
-    trusted_products = True  # the guards are below, where a message can name the function
 
     def __init__(
         self,
         functions: Functions,
         dtype: DTypeLike,
         shape: tuple[int, int],
+        hooks: Hooks = _NO_HOOKS,
         *,
         hermitian: bool = False,
         psd: bool = False,
-        entries: Entries | None = None,
-        points: ArrayLike | None = None,
     ) -> None:
         super().__init__(dtype, shape, hermitian=hermitian, psd=psd)
-        self._functions, self._entry_function = functions, entries
+        self._functions, self._hooks = functions, hooks
         self._only_single = is_single(self.dtype)
-        if points is not None:
-            self.points = checked_points(points, self.shape[0]).copy()
+        self.has_entries = hooks.entries is not None
+        if hooks.factor is not None:  # only an operator that can be factored has the method
+            self.factor = hooks.factor
 
     @property
     def _precision_note(self) -> str:
         return declared_single(self.dtype) if self._only_single else self._why_single
 
-    @property
-    def has_entries(self) -> bool:
-        return self._entry_function is not None
-
-    @property
+    @default
     def has_adjoint(self) -> bool:
         f = self._functions
         return self.hermitian or f.rmatmat is not None or f.rmatvec is not None
 
+    def _guarded_product(self, X: Array, adjoint: bool) -> Array:
+        self._require_finite_operand(X)
+        return self._hook(adjoint)(X)  # `_run` has the other guards, and can name the function
+
+    def _run(self, name: str, X: Array, shape: tuple[int, ...]) -> Array:
+        function = getattr(self._functions, name)
+        if self.trusted_products:
+            return np.asarray(function(X))
+        return self._received(function(X.copy()), shape, X.dtype, name)
+
     def _call(self, prefix: str, X: Array, rows: int) -> Array:
-        if not np.isfinite(X).all():
-            raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
         if self._only_single and not is_single(X.dtype):
             return in_single_precision(partial(self._call, prefix, rows=rows), X)
-        block, vector = (getattr(self._functions, prefix + name) for name in ("matmat", "matvec"))
-        if block is not None:
-            return self._received(block(X.copy()), (rows, X.shape[1]), X.dtype, prefix + "matmat")
-        if vector is None:
+        if getattr(self._functions, prefix + "matmat") is not None:
+            return self._run(prefix + "matmat", X, (rows, X.shape[1]))
+        if getattr(self._functions, prefix + "matvec") is None:
             raise NoAdjointError
         Y = np.empty((X.shape[1], rows), X.dtype)
         for y, x in zip(Y, X.T, strict=True):
-            y[:] = self._received(vector(x.copy()), (rows,), X.dtype, prefix + "matvec")
+            y[:] = self._run(prefix + "matvec", x, (rows,))
         return Y.T
 
     def _matmat(self, X: Array) -> Array:
@@ -83,24 +104,58 @@ class Callback(LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._call("r", X, self.shape[1])
 
+    @property
+    def _has_both_products(self) -> bool:
+        return self._hooks.matmat_and_rmatmat is not None
+
+    def _apply_both(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        if not self._only_single or is_single(X.dtype):
+            return super()._apply_both(X, Y)
+        (X, x_scale), (Y, y_scale) = to_single(X), to_single(Y)
+        AX, AhY = super()._apply_both(X, Y)
+        return from_single(AX, x_scale), from_single(AhY, y_scale)
+
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> Any:
+        assert self._hooks.matmat_and_rmatmat is not None
+        return self._hooks.matmat_and_rmatmat(X, Y)
+
     def _entries(self, rows: Array, cols: Array) -> Array:
-        assert self._entry_function is not None
-        block = self._entry_function(rows, cols)
+        assert self._hooks.entries is not None
+        block = self._hooks.entries(rows, cols)
         return checked_result(block, (len(rows), len(cols)), self.dtype, "entries")
+
+    def stored(self) -> Any:
+        if self._hooks.stored is None or (M := self._hooks.stored()) is None:
+            return None
+        M = Matrix(M, hermitian=False).stored()
+        if M.shape != self.shape:
+            raise ValueError(f"stored returned shape {M.shape}, where {self.shape} was expected")
+        return M
+
+    def preconditioner(self) -> Any:
+        return None if self._hooks.preconditioner is None else self._hooks.preconditioner()
 
 
 def from_function(
     shape: tuple[int, int],
     *,
-    matmat: Function | None = None,
-    rmatmat: Function | None = None,
-    matvec: Function | None = None,
-    rmatvec: Function | None = None,
+    matmat: Apply | None = None,
+    rmatmat: Apply | None = None,
+    matvec: Apply | None = None,
+    rmatvec: Apply | None = None,
     dtype: DTypeLike = float,
     hermitian: bool = False,
     psd: bool = False,
-    entries: Entries | None = None,
+    entries: Binary | None = None,
     points: ArrayLike | None = None,
+    cheap_blocks: bool = False,
+    out_of_core: bool = False,
+    trusted_products: bool = False,
+    trusted_adjoint: bool = False,
+    matmat_and_rmatmat: Binary | None = None,
+    stored: Build | None = None,
+    preconditioner: Build | None = None,
+    factor: Build | None = None,
 ) -> LinearOperator:
     """The operator that the given functions apply.
 
@@ -122,6 +177,13 @@ def from_function(
         indices. Algorithms that need only a few entries then spend no products on them.
     points : array_like, shape (m,) or (m, d), optional
         A place for each row. It becomes `.points`, which is the default of every ``points=``.
+    cheap_blocks, out_of_core, trusted_products, trusted_adjoint : bool
+        The declarations that `LinearOperator` describes.
+    matmat_and_rmatmat : callable, optional
+        ``matmat_and_rmatmat(X, Y)`` gives the pair A X, Aᴴ Y from one pass over the data.
+    stored, preconditioner, factor : callable, optional
+        Functions without arguments, which become the methods of these names. They give the array
+        or sparse matrix, a cheap operator near the inverse, and the inverse.
 
     Examples
     --------
@@ -133,11 +195,19 @@ def from_function(
            [3., 3.]])
     """
     functions = Functions(matmat, rmatmat, matvec, rmatvec)
-    for name, function in (*functions._asdict().items(), ("entries", entries)):
+    hooks = Hooks(entries, matmat_and_rmatmat, stored, preconditioner, factor)
+    for name, function in (functions._asdict() | hooks._asdict()).items():
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}")
+        if name in ("stored", "preconditioner", "factor") and hasattr(function, "matvec"):
+            raise TypeError(f"{name} must be a function without arguments: write {name}=lambda: M")
     if matmat is None and matvec is None:
         raise TypeError("from_function needs matmat or matvec")
-    return Callback(
-        functions, dtype, shape, hermitian=hermitian, psd=psd, entries=entries, points=points
-    )
+    A = Callback(functions, dtype, shape, hooks, hermitian=hermitian, psd=psd)
+    if matmat_and_rmatmat is not None and not A.has_adjoint:
+        raise TypeError("matmat_and_rmatmat needs rmatmat or rmatvec as well")
+    if points is not None:
+        A.points = checked_points(points, A.shape[0]).copy()
+    A.cheap_blocks, A.out_of_core = bool(cheap_blocks), bool(out_of_core)
+    A.trusted_products, A.trusted_adjoint = bool(trusted_products), bool(trusted_adjoint)
+    return A

@@ -55,7 +55,7 @@ class Panels(LinearOperator):
         self._M, self._spans, self._checked = M, _spans(M), False
         largest = math.prod(max(span.stop - span.start for span in axis) for axis in self._spans)
         require_memory(2 * largest * M.dtype.itemsize, _CHUNK)
-        if not self.out_of_core:  # for the others this would cost a pass, so it rides on the first
+        if not self.out_of_core:  # a test for NaN, which the others leave to their first product
             self._one_pass([])
         if self.hermitian:
             self._require_hermitian()
@@ -113,18 +113,9 @@ class Panels(LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._one_pass([(X, True)])[0]
 
-    def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
-        return self._samples([(S, adjoint)])[0] if self.out_of_core else super()._sample(S, adjoint)
-
-    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
-        if not self.out_of_core:
-            return super()._samples(requests)
-        return self._one_pass(
-            [
-                (S.to_dense().astype(np.promote_types(self.dtype, S.dtype), copy=False), adjoint)
-                for S, adjoint in requests
-            ]
-        )
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        AX, AhY = self._one_pass([(X, False), (Y, True)])
+        return AX, AhY
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         if not self.out_of_core:

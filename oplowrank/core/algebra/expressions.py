@@ -1,6 +1,7 @@
 """Sums and products, and the rules by which flags survive them.
 
 Both are kept flat, so that one built in a long loop is not nested as deep as the loop is long.
+The operator class reaches all of its algebra through this module, its products with sketches too.
 """
 
 import functools
@@ -15,10 +16,14 @@ from oplowrank.core.algebra.blocks import identity
 from oplowrank.core.operator.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.operator.composite import Composite, are_adjoints
 from oplowrank.core.operator.points import points_of_product, points_of_sum
+from oplowrank.core.operator.sampling import sample as sample
+from oplowrank.core.operator.sampling import samples_in_one_pass as samples_in_one_pass
 from oplowrank.core.operator.views import Adjoint, Conjugate, Submatrix
 from oplowrank.core.validation import as_indices, as_scalar, is_scalar
 from oplowrank.numerics.dense import Array, DType, ct
 from oplowrank.numerics.memory import require_memory
+
+_SAFE_SCALAR = 1e30  # a scalar up to this size, or down to its inverse, fits in single precision
 
 Terms = list[tuple[complex, LinearOperator]]
 
@@ -190,7 +195,7 @@ def compose(left: Any, right: Any) -> LinearOperator:
     if P is A and Q is B:
         return product
     c = a * b
-    if not 1e-30 < abs(c) < 1e30:  # the scalars may be all that keeps P Q within range
+    if not 1 / _SAFE_SCALAR < abs(c) < _SAFE_SCALAR:  # they may be all that keeps P Q within range
         return Product(_factors(A) + _factors(B))
     dtype = np.promote_types(A.dtype, B.dtype)
     hermitian = product.hermitian and c.imag == 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from oplowrank.core.errors import NoAdjointError
-from oplowrank.core.operator.precision import returned_single
-from oplowrank.core.operator.sampling import sample
 from oplowrank.core.validation import (
     as_count,
     as_floats,
@@ -22,9 +20,22 @@ from oplowrank.core.validation import (
     checked_result,
     float_dtype,
     is_scalar,
+    returned_single,
 )
 from oplowrank.numerics.dense import Array, DType, is_single
 from oplowrank.numerics.memory import require_memory
+
+_PANEL = 2**23  # entries of the identity that `to_dense` applies at once
+
+
+class default:
+    """A property that gives way to an attribute of the same name, so that it can be assigned."""
+
+    def __init__(self, find: Callable[[Any], bool]) -> None:
+        self._find, self.__doc__ = find, find.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else self._find(instance)
 
 
 def _algebra() -> ModuleType:
@@ -43,8 +54,42 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     """A matrix that is known by its products with blocks of vectors.
 
     A subclass supplies ``_matmat(X)``, and ``_rmatmat(X)`` for the conjugate transpose unless it
-    is Hermitian. X is 2-D, and is complex only if the operator is. It may also supply
-    ``_entries(rows, cols)`` and ``preconditioner()``, and set ``points``, a place for each row.
+    is Hermitian. X is 2-D, and is complex only if the operator is. All else is optional. These
+    are the things that an operator may declare, as attributes, as methods, or as the keywords of
+    `from_function`. `testing.check_operator` tests them.
+
+    ========================= ========================== ====================== ==================
+    Declaration               Meaning                    Used for               Passes through
+    ========================= ========================== ====================== ==================
+    cheap_blocks              A wide block costs about   Fewer and wider blocks All algebra, from
+                              as much as one vector                             any part
+    out_of_core               Each call is a pass over   Fewer passes in the    A.H
+                              data                       low-rank
+                                                         factorizations
+    trusted_products          The products leave X alone Skipping the copies    Stays with its
+                              and return a new array of  and checks round each  part
+                              its dtype                  call
+    trusted_adjoint           The products are linear    Skipping the test of   A.H
+                              and the adjoint is right   that, if out_of_core
+    has_adjoint, has_entries  The hook works. By         Choosing a method      Wherever the hook
+                              default, that it is                               does
+                              defined
+    _entries(rows, cols)      A block of the matrix,     Sparse sketches,       All but products
+                              without products           skeletons, diagonals,
+                                                         hss
+    _matmat_and_rmatmat(X, Y) A X and Aᴴ Y from one pass The methods of one     A.H
+                                                         pass, if out_of_core
+    points                    A place for each row       Grouping rows in hss   Sums, multiples,
+                                                         and solve              principal
+                                                                                submatrices
+    stored()                  The array or sparse matrix Direct solvers and     All algebra, if
+                                                         multigrid              sparse
+    preconditioner()          A cheap operator near the  The first M of solve   Multiples,
+                              inverse                                           products, A.H,
+                                                                                kron
+    factor()                  The inverse, as an         A direct solution in   Nothing
+                              operator                   solve
+    ========================= ========================== ====================== ==================
 
     Parameters
     ----------
@@ -58,32 +103,32 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     Examples
     --------
     >>> class RunningSum(olr.LinearOperator):
+    ...     trusted_products = True
+    ...
     ...     def _matmat(self, X):
     ...         return X.cumsum(axis=0)
     ...
     ...     def _rmatmat(self, X):
     ...         return X[::-1].cumsum(axis=0)[::-1]
+    ...
+    ...     def _entries(self, rows, cols):
+    ...         return rows[:, None] >= cols
     >>> A = RunningSum(float, (3, 3))
     >>> A @ [1, 2, 3]
     array([1., 3., 6.])
-    >>> (A.H @ A).psd
-    True
+    >>> (A.H @ A).psd, (2 * A).entries([2], [0])
+    (True, array([[2.]]))
     """
 
     shape: tuple[int, int]
     dtype: DType
     psd: bool = False
-    points: Array | None = None  # a place for each row, if the operator knows them
+    points: Array | None = None
+    cheap_blocks: bool = False
+    out_of_core: bool = False
+    trusted_products: bool = False
+    trusted_adjoint: bool = False
     _hermitian = False
-    # Whether the hooks are known to leave X alone and to return a new array of X's dtype.
-    # If not, they work on copies and their results are checked.
-    trusted_products = False
-    # Whether a call costs about the same at any width, so that wide blocks are free.
-    cheap_blocks = False
-    # Whether each call is a pass over an array that is not in memory.
-    out_of_core = False
-    # Whether the products are linear and the adjoint is right, so that no pass need test them.
-    trusted_adjoint = False
     # Whether its products are those of a matrix in memory: linear, and with the true adjoint.
     _is_matrix = False
     # Whether the operator is a sketch, which others are sampled by.
@@ -126,8 +171,12 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
             raise NoAdjointError
         return self._matmat(X)
 
-    def _entries(self, rows: Array, cols: Array) -> Array:
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> tuple[Array, Array]:
         raise NotImplementedError
+
+    def _entries(self, rows: Array, cols: Array) -> Array:
+        # Reached only if a subclass sets `has_entries` and defines no hook.
+        return np.asarray(self[rows, cols].to_dense())
 
     def stored(self) -> Any:
         """The array or sparse matrix behind the operator, or None. It must not be modified."""
@@ -137,14 +186,24 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         """A cheap operator near the inverse, if this one knows of any; otherwise None."""
         return None
 
-    @property
+    @default
     def has_adjoint(self) -> bool:
-        return self.hermitian or type(self)._rmatmat is not LinearOperator._rmatmat
+        """Whether the operator has products with its conjugate transpose."""
+        return self.hermitian or self._defines("_rmatmat")
+
+    @default
+    def has_entries(self) -> bool:
+        """Whether `entries` works."""
+        return self._defines("_entries") or self._defines("entries")
+
+    # For the library's own use
 
     @property
-    def has_entries(self) -> bool:
-        kind, base = type(self), LinearOperator
-        return kind._entries is not base._entries or kind.entries is not base.entries
+    def _has_both_products(self) -> bool:
+        return self._defines("_matmat_and_rmatmat")
+
+    def _defines(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(LinearOperator, hook)
 
     @property
     def _precision_note(self) -> str:
@@ -175,13 +234,40 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         if dtype.kind != self.dtype.kind:  # real and imaginary parts go side by side
             parts = np.ascontiguousarray(X, dtype).view(np.finfo(dtype).dtype)
             return np.ascontiguousarray(self._apply(parts, adjoint)).view(dtype)
-        hook = self._rmatmat if adjoint and not self.hermitian else self._matmat
         if self.trusted_products:
-            return hook(X.astype(dtype, copy=False))
+            return self._hook(adjoint)(X.astype(dtype, copy=False))
+        return self._guarded_product(X.astype(dtype, copy=False), adjoint)
+
+    def _hook(self, adjoint: bool) -> Callable[[Array], Array]:
+        return self._rmatmat if adjoint and not self.hermitian else self._matmat
+
+    def _guarded_product(self, X: Array, adjoint: bool) -> Array:
+        """The hook gets a copy of X, and its result is checked and copied."""
+        self._require_finite_operand(X)
+        name = f"{type(self).__name__}.{'_rmatmat' if adjoint else '_matmat'}"
+        shape = (self.shape[adjoint], X.shape[1])
+        return self._received(self._hook(adjoint)(X.copy("K")), shape, X.dtype, name)
+
+    def _apply_both(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        """A X and Aᴴ Y, in one pass if it can be. Both blocks have a dtype that the hooks take."""
+        if not (self._has_both_products and X.size and Y.size):
+            return self._apply(X), self._apply(Y, adjoint=True)
+        if self.trusted_products:
+            return self._matmat_and_rmatmat(X, Y)
+        self._require_finite_operand(X)
+        self._require_finite_operand(Y)
+        name = f"{type(self).__name__}._matmat_and_rmatmat"
+        pair = self._matmat_and_rmatmat(X.copy("K"), Y.copy("K"))
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"{name} must return the pair A X, Aᴴ Y, not {type(pair).__name__}")
+        return (
+            self._received(pair[0], (len(Y), X.shape[1]), X.dtype, name),
+            self._received(pair[1], (len(X), Y.shape[1]), Y.dtype, name),
+        )
+
+    def _require_finite_operand(self, X: Array) -> None:
         if not np.isfinite(X).all():
             raise ValueError(f"{self!r} was applied to a vector that contains NaN or infinity")
-        name = f"{type(self).__name__}.{'_rmatmat' if adjoint else '_matmat'}"
-        return self._received(hook(X.astype(dtype)), shape, dtype, name)
 
     def _received(self, result: Any, shape: tuple[int, ...], dtype: DType, source: str) -> Array:
         """The checked result of users' code, noting if it has less precision than is declared."""
@@ -192,10 +278,12 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         """A S, or Aᴴ S, as a new array: a product that may use the structure of S."""
-        return sample(self, S, adjoint and not self.hermitian)
+        return np.asarray(_algebra().sample(self, S, adjoint and not self.hermitian))
 
     def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
         """`_sample` for each pair of a sketch and `adjoint`, where none depends on another."""
+        if self.out_of_core:
+            return list(_algebra().samples_in_one_pass(self, requests))
         return [self._sample(S, adjoint) for S, adjoint in requests]
 
     def _multiply(self, x: ArrayLike, adjoint: bool = False) -> Array:
@@ -205,8 +293,8 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
                 f"dimension mismatch: {'the adjoint of ' * adjoint}an operator of shape "
                 f"{self.shape} cannot be applied to an array of shape {X.shape}"
             )
-        if adjoint and not self.has_adjoint:
-            raise NoAdjointError
+        if adjoint:
+            require_adjoint(self)
         return self._apply(X, adjoint) if X.ndim == 2 else self._apply(X[:, None], adjoint)[:, 0]
 
     def matvec(self, x: ArrayLike) -> Array:
@@ -246,7 +334,7 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
         if m < n and self.has_adjoint:
             return np.transpose(self.T.to_dense())
         dense = np.empty((m, n), self.dtype)
-        width = max(1, 2**23 // max(m, n, 1))
+        width = max(1, _PANEL // max(m, n, 1))
         for start in range(0, n, width):
             columns = np.eye(n, min(width, n - start), -start, dtype=self.dtype)
             dense[:, start : start + width] = self._apply(columns)
@@ -349,5 +437,5 @@ def require_square(A: LinearOperator, purpose: str) -> int:
 
 
 def require_adjoint(A: LinearOperator) -> None:
-    if not A.has_adjoint:
+    if not (A.hermitian or A.has_adjoint):
         raise NoAdjointError

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.core.operator.base import LinearOperator, _algebra
+from oplowrank.core.operator.base import LinearOperator, _algebra, default
 from oplowrank.numerics.dense import Array, DType
 
 
@@ -51,11 +51,11 @@ class Composite(LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return self._product(X, True)
 
-    @property
+    @default
     def has_adjoint(self) -> bool:
-        return self.hermitian or all(part.has_adjoint for part in self._parts)
+        return self.hermitian or all(A.hermitian or A.has_adjoint for A in self._parts)
 
-    @property
+    @default
     def has_entries(self) -> bool:
         return super().has_entries and all(part.has_entries for part in self._parts)
 

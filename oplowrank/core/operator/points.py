@@ -1,18 +1,14 @@
 """The places of an operator's rows, and how they pass through the algebra."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_finite
 from oplowrank.numerics.dense import Array
-
-if TYPE_CHECKING:
-    from oplowrank.core.operator.base import LinearOperator
 
 
 def checked_points(points: Any, n: int) -> Array:

@@ -1,21 +1,19 @@
 """The ways to form A S, or Aᴴ S, for an operator A and a sketch S, which is an operator too."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from oplowrank.numerics.dense import Array, ct
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.numerics.dense import Array, DType, ct
 from oplowrank.numerics.products import matrix_product
 
-if TYPE_CHECKING:
-    from oplowrank.core.operator.base import LinearOperator
-
 _PANEL = 2**23  # entries of A that are held at once
+_LEAST_ROWS = 16  # of a panel, so that a transform has several to work on
 _FEW = 64  # columns of entries that are taken to cost no more than one product
+_TRANSFORM = 16  # the cost of a fast transform for each entry, in multiplications
 
 
 def sample(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
@@ -28,13 +26,40 @@ def sample(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
     def entries(i: slice, j: Array | slice) -> Array:
         return ct(A.entries(j, i)) if adjoint else A.entries(i, j)
 
+    if A.out_of_core:
+        return samples_in_one_pass(A, [(S, adjoint)])[0]
     if (touched := touched_entries(A, S)) is not None:
         weights = _explicit(S)[touched].T.conj()
         return _by_panels(A, S, adjoint, len(touched), lambda i: weights @ ct(entries(i, touched)))
     if A.cheap_blocks and A.has_entries and not isinstance(S.stored(), np.ndarray):
         return transform(A, S, adjoint, lambda i: entries(i, slice(None)))
-    columns = _explicit(S)
-    return A._apply(columns.toarray() if sp.issparse(columns) else columns, adjoint)
+    return A._apply(_dense(S), adjoint)
+
+
+def samples_in_one_pass(
+    A: LinearOperator, requests: Sequence[tuple[LinearOperator, bool]]
+) -> list[Array]:
+    """A S, or Aᴴ S where the flag is set. The sketches of each side are joined into one block."""
+    dtypes = [np.promote_types(A.dtype, S.dtype) for S, _ in requests]
+    sides = [adjoint and not A.hermitian for _, adjoint in requests]
+
+    def operand(S: LinearOperator, dtype: DType) -> Array:
+        """A real operator gets the real and imaginary parts side by side."""
+        X = np.ascontiguousarray(_dense(S), dtype)
+        return X if dtype.kind == A.dtype.kind else X.view(np.finfo(dtype).dtype)
+
+    blocks = [operand(S, dtype) for (S, _), dtype in zip(requests, dtypes, strict=True)]
+    common = np.result_type(A.dtype, *blocks)
+    layouts = [(X.shape[1], X.dtype) for X in blocks]
+    joined = [np.empty((size, 0), common) for size in A.shape[::-1]]
+    for side in sides:
+        joined[side] = np.hstack([joined[side], blocks.pop(0)])
+    images, samples = list(A._apply_both(*joined)), []
+    del joined  # the client's memory is what limits a compression out of core
+    for side, (width, parts), dtype in zip(sides, layouts, dtypes, strict=True):
+        Y, images[side] = np.hsplit(images[side], [width])
+        samples.append(np.ascontiguousarray(Y, parts).view(dtype))
+    return samples
 
 
 def sample_stored(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
@@ -47,7 +72,7 @@ def sample_stored(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
     M = M.conj().T.tocsr() if adjoint else M
     if columns is not None:
         return np.asarray((M @ columns).toarray())
-    if M.nnz * S.shape[1] > 16 * M.shape[0] * M.shape[1]:  # or the zeros are not worth transforming
+    if M.nnz * S.shape[1] > _TRANSFORM * M.shape[0] * M.shape[1]:
         return transform(A, S, adjoint, lambda i: M[i].toarray())
     return matrix_product(M, S.to_dense().astype(np.promote_types(A.dtype, S.dtype), copy=False))
 
@@ -64,7 +89,7 @@ def _by_panels(
 ) -> Array:
     """`panel` gives some rows of the sample, as their adjoint, and reads `read` entries a row."""
     Y = np.empty((A.shape[adjoint], S.shape[1]), np.promote_types(A.dtype, S.dtype))
-    step = max(16, _PANEL // max(read, 1))
+    step = max(_LEAST_ROWS, _PANEL // max(read, 1))
     for start in range(0, len(Y), step):
         Y[start : start + step] = ct(panel(slice(start, start + step)))
     return Y
@@ -76,6 +101,11 @@ def _explicit(S: LinearOperator) -> Any:
     if columns is None:
         return S.to_dense()
     return columns.tocsr() if sp.issparse(columns) else columns
+
+
+def _dense(S: LinearOperator) -> Array:
+    columns = _explicit(S)
+    return np.asarray(columns.toarray() if sp.issparse(columns) else columns)
 
 
 def touched_entries(A: LinearOperator, S: LinearOperator) -> Array | None:

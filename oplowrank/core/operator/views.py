@@ -1,7 +1,7 @@
-"""Operators that show one other operator in a different light."""
+"""Operators made of one other: with other flags, counted, adjoint, conjugate, or a submatrix."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -31,8 +31,12 @@ class Alias(Composite):
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return self._A._sample(S, adjoint and not self.hermitian)
 
-    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
-        return self._A._samples([(S, adjoint and not self.hermitian) for S, adjoint in requests])
+    @property
+    def _has_both_products(self) -> bool:
+        return self._A._has_both_products
+
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return self._A._apply_both(X, Y)
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return self._A.entries(rows, cols)
@@ -83,11 +87,8 @@ class Counted(Alias):
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return self._count(self._price(S), partial(super()._sample, S, adjoint))
 
-    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
-        if not self.out_of_core:
-            return LinearOperator._samples(self, requests)
-        products = sum(self._price(S) for S, _ in requests)
-        return self._count(products, partial(super()._samples, requests))
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return self._count(X.shape[1] + Y.shape[1], partial(super()._matmat_and_rmatmat, X, Y))
 
     def _price(self, S: LinearOperator) -> int:
         return S.shape[1] * (2 if (self.dtype.kind, S.dtype.kind) == ("f", "c") else 1)
@@ -106,8 +107,12 @@ class Adjoint(Composite):
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return self._A._sample(S, not adjoint)
 
-    def _samples(self, requests: Sequence[tuple[LinearOperator, bool]]) -> list[Array]:
-        return self._A._samples([(S, not adjoint) for S, adjoint in requests])
+    @property
+    def _has_both_products(self) -> bool:
+        return self._A._has_both_products
+
+    def _matmat_and_rmatmat(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return self._A._apply_both(Y, X)[::-1]
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         return ct(self._A.entries(cols, rows))
