@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from oplowrank.core.adapters.convert import as_preconditioner
 from oplowrank.core.errors import SingularError, ToleranceError
 from oplowrank.numerics.memory import fits
 from oplowrank.preconditioners import amg, direct
@@ -53,8 +54,13 @@ def cost_of_own_factor(found: Findings) -> Cost:
 
 def own_factor(found: Findings) -> Steps:
     """Such as that of an HSS or a Toeplitz matrix."""
+    A = found.given
+
+    def invert() -> Any:
+        return as_preconditioner(A.factor(), A.shape, A.dtype)
+
     try:
-        yield from inverted(found, found.given.factor, "the operator's own factor()")
+        yield from inverted(found, invert, "the operator's own factor()")
     except (ToleranceError, MemoryError):
         found.notes.append("The operator's own factor() failed")
 
