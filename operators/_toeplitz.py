@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 import oplowrank as olr
-from operators._common import Array, as_numbers, by_panels
+from operators._common import Array, as_numbers
+from operators._convolution import Convolution, Corner, spectrum
+from operators._toeplitz_inverse import ToeplitzInverse
 
-_PANEL = 2**20  # entries that are transformed at once
+_ROUNDING = 4  # in eps times the largest eigenvalue, below which an eigenvalue may be zero
 
 
 def _vector(values: ArrayLike, name: str) -> Array:
@@ -23,63 +25,12 @@ def _vector(values: ArrayLike, name: str) -> Array:
     return vector
 
 
-def _spectrum(column: Array) -> Array:
-    """The eigenvalues of a circulant. Those of a real one come in pairs, and half are given."""
-    return np.asarray((fft.fft if column.dtype.kind == "c" else fft.rfft)(column))
-
-
-class _Corner(olr.LinearOperator):
-    """The leading block of the circulant of order `length` whose `_spectrum` is `symbol`."""
-
-    trusted_products = True
-
-    def __init__(
-        self, symbol: Array, length: int, dtype: Any, shape: tuple[int, int], hermitian: bool
-    ) -> None:
-        psd = hermitian and bool(np.all(symbol.real >= 0))  # a corner of a semidefinite one
-        super().__init__(dtype, shape, hermitian=hermitian, psd=psd)
-        self._symbol, self._length = symbol, length
-
-    def _convolve(self, X: Array, symbol: Array, rows: int) -> Array:
-        forward, back = (fft.fft, fft.ifft) if self.dtype.kind == "c" else (fft.rfft, fft.irfft)
-
-        def panel(columns: Array) -> Array:
-            padded = np.zeros((columns.shape[1], self._length), X.dtype)  # a vector in each row
-            padded[:, : len(X)] = columns.T
-            spectrum = forward(padded, overwrite_x=True)
-            spectrum *= symbol
-            result: Array = back(spectrum, self._length, overwrite_x=True)
-            return result[:, :rows].T
-
-        large = self._length * X.shape[1] > 2**16
-        # The FFT takes several vectors side by side, which pays only while they stay in cache.
-        width = max(4, _PANEL // self._length) if 2 * self._length <= _PANEL else 1
-        return by_panels(panel, X, rows, width, threaded=large)
-
-    def _matmat(self, X: Array) -> Array:
-        return self._convolve(X, self._symbol, self.shape[0])
-
-    def _rmatmat(self, X: Array) -> Array:
-        return self._convolve(X, self._symbol.conj(), self.shape[1])
-
-
-class _Convolution(_Corner):
-    """The Toeplitz matrix with first column `c` and first row `r`."""
+class _Shiftable(Convolution):
+    """What `Toeplitz` and `Circulant` share: a shift keeps the structure, which preconditions."""
 
     def __init__(self, c: Array, r: Array, *, periodic: bool = False) -> None:
-        m, n, dtype = len(c), len(r), np.promote_types(c.dtype, r.dtype)
-        real = dtype.kind != "c"
-        tight = periodic and fft.next_fast_len(n, real) == n
-        length = n if tight else fft.next_fast_len(m + n - 1, real)
-        self._column = np.zeros(length, np.promote_types(dtype, np.float64))
-        self._column[length - n + 1 :] = r[:0:-1]
-        self._column[:m] = c
+        super().__init__(c, r, periodic=periodic)
         self._periodic = periodic
-        hermitian = not c[0].imag and np.array_equal(c[1:], r[1:].conj())
-        super().__init__(_spectrum(self._column), length, dtype, (m, n), hermitian)
-
-    def _entries(self, rows: Array, cols: Array) -> Array:
-        return self._column.take(np.subtract.outer(rows, cols))
 
     def _edges(self) -> tuple[Array, Array]:
         """The first column and the first row, in double precision."""
@@ -115,14 +66,14 @@ class _Convolution(_Corner):
         if len(c) != len(r):
             return None
         column = c if self._periodic else _tapered_circulant(c, r)
-        symbol = _spectrum(column).real if self.hermitian else _spectrum(column)
+        symbol = spectrum(column).real if self.hermitian else spectrum(column)
         sizes = np.abs(symbol)
-        resolved = sizes > 4 * np.finfo(self.dtype).eps * sizes.max()
+        resolved = sizes > _ROUNDING * np.finfo(self.dtype).eps * sizes.max()
         if not resolved.any():
             return None
         # The circulant can be singular where the matrix is not, as for the first column (0, 1).
         symbol = np.where(resolved, symbol, sizes[resolved].min())
-        return _Corner(1 / symbol, len(column), self.dtype, (n, n), self.hermitian)
+        return Corner(1 / symbol, len(column), self.dtype, (n, n), self.hermitian)
 
 
 def _tapered_circulant(c: Array, r: Array) -> Array:
@@ -137,7 +88,7 @@ def _tapered_circulant(c: Array, r: Array) -> Array:
     return column
 
 
-class Toeplitz(_Convolution):
+class Toeplitz(_Shiftable):
     """The matrix of `scipy.linalg.toeplitz`, which may be rectangular.
 
     Parameters
@@ -177,14 +128,12 @@ class Toeplitz(_Convolution):
         >>> F.solve([3, 4]).round(12), float(F.slogdet().sign)
         (array([4., 3.]), -1.0)
         """
-        from operators._toeplitz_inverse import ToeplitzInverse  # which is made of this class
-
         if self.shape[0] != self.shape[1]:
             raise ValueError(f"factor() needs a square matrix, not one of shape {self.shape}")
-        return ToeplitzInverse(self)
+        return ToeplitzInverse(self, *self._edges())
 
 
-class Circulant(_Convolution):
+class Circulant(_Shiftable):
     """The matrix of `scipy.linalg.circulant`, with first column `c`."""
 
     def __init__(self, c: ArrayLike) -> None:
@@ -212,7 +161,7 @@ class Hankel(olr.LinearOperator):
         m, n = len(column), len(row)
         values = np.concatenate([column, row[1:]])
         super().__init__(values.dtype, (m, n), hermitian=m == n and not values.imag.any())
-        self._flipped = _Convolution(values[n - 1 :], values[n - 1 :: -1])  # columns reversed
+        self._flipped = Convolution(values[n - 1 :], values[n - 1 :: -1])  # columns reversed
 
     def _matmat(self, X: Array) -> Array:
         return self._flipped.matmat(X[::-1])

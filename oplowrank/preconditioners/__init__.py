@@ -5,5 +5,6 @@ from oplowrank.preconditioners._direct import direct
 from oplowrank.preconditioners._hss import hss
 from oplowrank.preconditioners._jacobi import jacobi
 from oplowrank.preconditioners._nystrom_growth import nystrom
+from oplowrank.preconditioners._toeplitz import toeplitz
 
-__all__ = ["amg", "direct", "hss", "jacobi", "nystrom"]
+__all__ = ["amg", "direct", "hss", "jacobi", "nystrom", "toeplitz"]

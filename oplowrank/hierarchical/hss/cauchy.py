@@ -1,4 +1,4 @@
-"""The inverse of the Cauchy-like matrix that FFTs make of a Toeplitz one.
+"""The HSS form of the Cauchy-like matrix that FFTs make of a Toeplitz one.
 
     C[j, k] = G[j] · H[k] / (n sin(π (j - k - ½) / n))
 
@@ -12,10 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.hierarchical.hss.factor import Factor
 from oplowrank.hierarchical.hss.form import Form, Level
 from oplowrank.hierarchical.hss.skeletons import Skeleton, interpolate
-from oplowrank.hierarchical.hss.ulv import ulv
 from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.tree import Tree
@@ -24,6 +22,7 @@ from oplowrank.numerics.memory import require_memory
 
 _LEAF_SIZE = 128  # about twice the rank, where the work and the storage are least
 _PER_OCTAVE = 8  # sampled columns, for each doubling of the distance from a node
+_LEAF_COPIES, _NODE_COPIES = 5, 12  # of a diagonal block and of a coupling, at the peak of ULV
 
 
 class Node(NamedTuple):
@@ -34,8 +33,8 @@ class Node(NamedTuple):
     R: Array  # from the skeleton's rows to the coordinates of U
 
 
-def cauchy_like(G: Array, H: Array, rtol: float) -> Factor:
-    """The inverse of C, once K is compressed to about `rtol`. Nothing here tests its condition."""
+def compress_cauchy_like(G: Array, H: Array, rtol: float) -> tuple[Tree, Form]:
+    """C, with K compressed to about `rtol`. Raises MemoryError unless its factors would fit too."""
     n, width = G.shape
     tree = Tree.over(n, _LEAF_SIZE)
 
@@ -95,7 +94,7 @@ def cauchy_like(G: Array, H: Array, rtol: float) -> Factor:
 
     sizes = [tree.rows(height).tolist() for height in range(tree.depth + 1)]
     ranks = [width * len(node(h, size).R) for h in range(tree.depth) for size in sizes[h]]
-    entries = 5 * n * tree.leaf_rows + 12 * sum(k * k for k in ranks)
+    entries = _LEAF_COPIES * n * tree.leaf_rows + _NODE_COPIES * sum(k * k for k in ranks)
     require_memory(entries * G.itemsize, f"factoring a Toeplitz matrix of order {n}")
 
     levels = []
@@ -107,4 +106,4 @@ def cauchy_like(G: Array, H: Array, rtol: float) -> Factor:
         pairs = (couplings(height + 1, size) for size in sizes[height + 1])
         levels.append(Level(U, V, *map(Stack.of, zip(*pairs, strict=True))))
     D = blockwise(diagonal, tree.split(G), tree.split(H))
-    return ulv(tree, Form(D, levels), G.dtype, hermitian=False)
+    return tree, Form(D, levels)

@@ -19,7 +19,6 @@ from oplowrank.core.operator.composite import are_adjoints
 from oplowrank.core.validation import as_scalar, is_scalar
 from oplowrank.hierarchical.hss import arithmetic
 from oplowrank.hierarchical.hss.accuracy import Origin
-from oplowrank.hierarchical.hss.cauchy import cauchy_like
 from oplowrank.hierarchical.hss.cholesky import CholeskyInverse, cholesky
 from oplowrank.hierarchical.hss.extraction import extract
 from oplowrank.hierarchical.hss.factor import Factor, require_regular
@@ -51,7 +50,6 @@ class HSS(LinearOperator):
     """
 
     trusted_products = True
-    _cauchy_like = staticmethod(cauchy_like)  # the catalogue's way to it, for Toeplitz.factor
 
     def __init__(self, tree: Tree, form: Form, *, hermitian: bool, dtype: DType) -> None:
         super().__init__(dtype, (tree.n, tree.n), hermitian=hermitian)
