@@ -3,26 +3,17 @@
 from oplowrank.sketches._abridged import AbridgedCirculant, AbridgedFourier, AbridgedHadamard
 from oplowrank.sketches._base import Sketch
 from oplowrank.sketches._dense import Gaussian, Orthonormal, Rademacher, Ternary
+from oplowrank.sketches._fourier import SRCT, SRFT, GivensSRFT
 from oplowrank.sketches._hadamard import SRHT
-from oplowrank.sketches._sketcher import Compressed
-from oplowrank.sketches._sparse import (
+from oplowrank.sketches._kinds import Compressed
+from oplowrank.sketches._primitives import (
     CircularShift,
-    CountSketch,
     HadamardPrimitive,
     Permutation,
-    SparseCirculant,
-    SparseSign,
-    Subsample,
     UnitDiagonal,
 )
-from oplowrank.sketches._transforms import (
-    SRCT,
-    SRFT,
-    GivensSRFT,
-    InverseBidiagonal,
-    RandomCirculant,
-    RandomToeplitz,
-)
+from oplowrank.sketches._sparse import CountSketch, SparseCirculant, SparseSign, Subsample
+from oplowrank.sketches._transforms import InverseBidiagonal, RandomCirculant, RandomToeplitz
 
 __all__ = [
     "SRCT",

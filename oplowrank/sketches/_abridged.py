@@ -1,4 +1,12 @@
-"""Hadamard and Fourier transforms that stop after a few levels: Pan's families (i) and (iii).
+"""Hadamard and Fourier transforms that stop after d levels: families (i) and (iii) of Pan (2016).
+
+The recursions are equations 3.1 and 3.3 there, and 5.1 and 5.2 in Pan, Luan, Svadlenka and Zhao
+(2019). They start from the identity of order n / 2^d, and each level doubles the order q:
+
+    H_2q = diag(H_q, H_q) B_2q,        F_2q = P̂_2q diag(F_q, F_q D̂_q) B_2q.
+
+This is their form in Pan's Remark 3.1. B_2q is the butterfly [[I, I], [I, -I]], D̂_q is diag(ωʲ) for
+ω = exp(2πi / 2q), and P̂_2q is the odd/even permutation. Unrolled, each is a product of d factors.
 
 After d levels every row and column has 2^d entries. If 2^d does not divide n, an index that lacks
 a partner skips that level, so the matrix is 2^(d/2) times a unitary one for every n.
@@ -6,6 +14,7 @@ a partner skips that level, so the matrix is 2^(d/2) times a unitary one for eve
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,32 +24,39 @@ from numpy.typing import DTypeLike
 from oplowrank.core.validation import as_count
 from oplowrank.numerics.dense import Seed
 from oplowrank.sketches._base import as_complex, phases
-from oplowrank.sketches._sparse import Sparse, as_corner, butterfly, selection
+from oplowrank.sketches._primitives import butterfly
+from oplowrank.sketches._sparse import Sparse, as_corner, selection
 
 
-def _strides(n: int, depth: int) -> list[int]:
-    """The distance between partners at each level, from the last that is applied to the first."""
-    depth = min(depth, (n - 1).bit_length())
-    return [-(-n // 2**depth) << level for level in range(depth)]
+def _orders(n: int, d: int) -> list[int]:
+    """The q of each level, from the innermost."""
+    d = min(d, (n - 1).bit_length())
+    return [math.ceil(n / 2**d) << level for level in range(d)]
 
 
-def _hadamard(n: int, depth: int) -> list[Any]:
-    return [butterfly(n, h) for h in _strides(n, depth)]
+def abridged_hadamard(n: int, d: int) -> list[Any]:
+    """The factors of H, from left to right."""
+    return [butterfly(n, q) for q in _orders(n, d)]
 
 
-def _fourier(n: int, depth: int) -> list[Any]:
-    """Decimation in frequency: butterflies with twiddle factors, and then odd and even sorted."""
-    frequency = i = np.arange(n)
+def abridged_fourier(n: int, d: int) -> list[Any]:
+    """The factors of F, from left to right. The P̂ of all levels are gathered into the first."""
+    place = i = np.arange(n)  # where the P̂ so far take each row
     levels: list[Any] = []
-    for h in _strides(n, depth):
-        lower = i // h % 2
-        frequency = 2 * (frequency if levels else i % h) + lower
-        levels.append(sp.diags_array(np.exp(1j * np.pi * lower * (i % h) / h)) @ butterfly(n, h))
-    return [selection(n, np.argsort(frequency)).T, *levels]
+    for q in _orders(n, d):
+        half, j = i // q % 2, i % q  # row i is row j of the upper (0) or lower (1) half of a block
+        D_hat = sp.diags_array(np.exp(1j * np.pi * half * j / q))  # diag(I, D̂_q) in each block
+        place = 2 * (place if levels else j) + half
+        levels.append(D_hat @ butterfly(n, q))
+    P_hat = selection(n, np.argsort(place)).T
+    return [P_hat, *levels]
 
 
 class AbridgedHadamard(Sparse):
     """l columns of P D H, where H is the Hadamard transform stopped after `depth` levels.
+
+    It is the abridged scaled and permuted Hadamard (ASPH) multiplier of Pan (2016), section 3.4,
+    and of Pan, Luan, Svadlenka and Zhao (2019), section 5.2.
 
     Parameters
     ----------
@@ -67,7 +83,7 @@ class AbridgedHadamard(Sparse):
            [ 0.,  1.,  0., -1.]])
     """
 
-    _levels = staticmethod(_hadamard)
+    _levels = staticmethod(abridged_hadamard)
 
     def __init__(
         self,
@@ -81,7 +97,7 @@ class AbridgedHadamard(Sparse):
         rng: Seed = None,
     ) -> None:
         self._depth = as_count(depth, "depth")
-        dtype = as_complex(dtype) if self._levels is _fourier else dtype
+        dtype = as_complex(dtype) if self._levels is abridged_fourier else dtype
         super().__init__(n, l, dtype, depth=depth, scale=scale, permute=permute)
         generator = np.random.default_rng(rng)
         self._columns = self._choose_columns(generator if permute else None)
@@ -92,24 +108,27 @@ class AbridgedHadamard(Sparse):
         n = self.shape[0]
         P = [] if self._order is None else [selection(n, self._order)]
         D = [] if self._phases is None else [sp.diags_array(self._phases, dtype=self.dtype)]
-        return [*P, *D, *self._levels(n, self._depth), self._selection()]
+        H = self._levels(n, self._depth)
+        return [*P, *D, *H, self._selection()]
 
 
 class AbridgedFourier(AbridgedHadamard):
-    """As `AbridgedHadamard`, for the Fourier transform. It is complex.
+    """l columns of P D F, where F is the Fourier transform stopped after `depth` levels.
 
+    It is the ASPF multiplier of Pan (2016), section 3.4, and of Pan, Luan, Svadlenka and Zhao
+    (2019), section 5.2. It is complex, and has the arguments of `AbridgedHadamard`.
     `sketch=` knows it as "af", "asf", "apf" and "aspf".
     """
 
-    _levels = staticmethod(_fourier)
+    _levels = staticmethod(abridged_fourier)
 
 
 class AbridgedCirculant(Sparse):
-    """l random columns of a unitary f-circulant, with its Fourier transforms abridged.
+    """l random columns of the f-circulant D_f⁻¹ Fᴴ D F D_f, with its Fourier transforms abridged.
 
-    That is E⁻¹ Fᴴ D F E, where F is the unitary transform stopped after `depth` levels, D has
-    random phases, and E = diag(f^(i/n)) for an `f` of modulus 1. It is complex, and a column has
-    2**depth entries. The other arguments are those of `Sketch`.
+    This is family (iii) of Pan (2016), section 3.6. F is the unitary transform stopped after
+    `depth` levels, D has random phases, and D_f = diag(f^(i/n)) for an `f` of modulus 1, which is
+    Pan's g. It is complex, and a column has 2**depth entries. The other arguments are `Sketch`'s.
     """
 
     def __init__(
@@ -130,7 +149,8 @@ class AbridgedCirculant(Sparse):
 
     def _factors(self) -> list[Any]:
         n = self.shape[0]
-        E = sp.diags_array(np.exp(1j * np.angle(self._f) * np.arange(n) / n))
-        FE = [*_fourier(n, self._depth), E]
-        D = sp.diags_array(self._phases / 2.0 ** len(_strides(n, self._depth)))
-        return [*(F.conj().T for F in reversed(FE)), D, *FE, self._selection()]
+        D_f = sp.diags_array(np.exp(1j * np.angle(self._f) * np.arange(n) / n))
+        F = abridged_fourier(n, self._depth)
+        F_adjoint = [factor.conj().T for factor in reversed(F)]
+        D = sp.diags_array(self._phases / 2.0 ** len(_orders(n, self._depth)))  # as FᴴF = 2^d I
+        return [D_f.conj().T, *F_adjoint, D, *F, D_f, self._selection()]

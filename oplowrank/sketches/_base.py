@@ -40,11 +40,11 @@ class Sketch(LinearOperator):
     trusted_products = True
     _is_sketch = True
     _leftmost = False  # whether `_columns` are the first ones, and not random
-    _columns: Array  # of the n x n matrix that the sketch is a part of, if it is
+    _columns: Array  # for a sketch that is l columns of an n x n matrix: which ones
 
     def __init__(self, n: int, l: int, dtype: DTypeLike, **options: Any) -> None:
         super().__init__(dtype, (as_count(n, "n", 1), as_count(l, "l", 1)))
-        self._options = options  # what another of this kind needs
+        self._options = options  # the arguments for another of this kind
 
     @property
     def nbytes(self) -> int:
@@ -52,7 +52,7 @@ class Sketch(LinearOperator):
         return sum(map(_nbytes, vars(self).values()))
 
     def _kind(self) -> Callable[..., Sketch] | None:
-        """What draws others like this one, if anything does."""
+        """A constructor of other sketches like this one, if there is one."""
         return functools.partial(type(self), **self._options)
 
     def _require_columns(self) -> None:
@@ -66,9 +66,15 @@ class Sketch(LinearOperator):
         (n, l), self._leftmost = self.shape, rng is None
         return np.arange(l) if rng is None else rng.choice(n, l, replace=False)
 
+    def _follow(self, used: int, rng: np.random.Generator | None) -> None:
+        """Replace leftmost columns by those after the first `used`, or by random ones."""
+        if self._leftmost:
+            following = (self._columns + used) % self.shape[0]
+            self._columns = following if rng is None else self._choose_columns(rng)
+
     def dot(self, x: Any) -> Any:
         if isinstance(x, Sketch) or is_scalar(x):
-            return _closed(LinearOperator.dot(_opened(self), _opened(x)))
+            return _as_sketch(LinearOperator.dot(_unwrapped(self), _unwrapped(x)))
         return super().dot(x)
 
     def rdot(self, x: Any) -> Any:
@@ -76,23 +82,23 @@ class Sketch(LinearOperator):
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Sketch):
-            return _closed(add(_opened(self), _opened(other)))
+            return _as_sketch(add(_unwrapped(self), _unwrapped(other)))
         return super().__add__(other)
 
     def __sub__(self, other: Any) -> Any:
         return self + -other if isinstance(other, Sketch) else super().__sub__(other)
 
     def __pow__(self, exponent: int) -> Any:
-        return _closed(super().__pow__(exponent))
+        return _as_sketch(super().__pow__(exponent))
 
     def __getitem__(self, key: Any) -> Any:
-        return _closed(super().__getitem__(key))
+        return _as_sketch(super().__getitem__(key))
 
     def _adjoint(self) -> Any:
-        return _closed(super()._adjoint())
+        return _as_sketch(super()._adjoint())
 
     def _transpose(self) -> Any:
-        return _closed(super()._transpose())
+        return _as_sketch(super()._transpose())
 
 
 class Combined(Sketch):
@@ -113,21 +119,21 @@ class Combined(Sketch):
         return self._expression.stored()
 
     def _adjoint(self) -> Any:
-        return _closed(self._expression.H)
+        return _as_sketch(self._expression.H)
 
     def _is_adjoint_of(self, other: LinearOperator) -> bool:
-        return are_adjoints(self._expression, _opened(other))
+        return are_adjoints(self._expression, _unwrapped(other))
 
     def _kind(self) -> None:
         return None
 
 
-def _opened(S: Any) -> Any:
+def _unwrapped(S: Any) -> Any:
     """The expression itself, so that a long sum of sketches stays flat."""
     return S._expression if isinstance(S, Combined) else S
 
 
-def _closed(expression: LinearOperator) -> LinearOperator:
+def _as_sketch(expression: LinearOperator) -> LinearOperator:
     plain = isinstance(expression, Sketch) or 0 in expression.shape
     return expression if plain else Combined(expression)
 

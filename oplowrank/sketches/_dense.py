@@ -1,4 +1,4 @@
-"""Sketches whose entries are their random parameters."""
+"""Dense sketches, which store all of their entries."""
 
 from __future__ import annotations
 
@@ -41,7 +41,8 @@ class Dense(Sketch):
 class Gaussian(Dense):
     """Standard normal entries, with imaginary parts too if complex. The arguments are `Sketch`'s.
 
-    No operator is harder for it than another with the same singular values, so it is the default.
+    It is the test matrix of Halko et al. (2011), Algorithm 4.1. Its accuracy depends only on the
+    singular values of the operator, so it is the default.
 
     Examples
     --------
@@ -61,7 +62,10 @@ class Rademacher(Dense):
 
 
 class Ternary(Dense):
-    """Entries -1, 0 and 1, a third of each. The arguments are those of `Sketch`."""
+    """Entries -1, 0 and 1, a third of each: B(±1, 0) in Pan (2016), section 5.1.
+
+    The arguments are those of `Sketch`.
+    """
 
     def _draw(self, rng: np.random.Generator, n: int, l: int, dtype: DType) -> Array:
         return rng.integers(-1, 2, (n, l), dtype=np.int8)

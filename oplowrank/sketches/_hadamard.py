@@ -1,4 +1,4 @@
-"""The trimmed Walsh-Hadamard transform (Woolfe et al., section 3.2), as matrix products.
+"""The trimmed Walsh-Hadamard transform of Woolfe et al. (2007), section 3.2, as matrix products.
 
 Sylvester's matrix has the entries (-1)^popcount(i & j), so it is the Kronecker product of a small
 one, of order p, on the low bits of the indices, and another on the high bits. The small one is
@@ -22,17 +22,29 @@ from oplowrank.sketches._base import Sketch, signs
 
 _PANEL = 2**17  # entries that are transformed together
 _PANELS = 16  # in a task, which reuses its workspace
+_FEWEST_VECTORS = 8  # in a panel, however long they are
+_LARGEST_P = 64  # beyond it, the first stage would cost more than it saves in the second
+_OUTPUTS_PER_CLASS = 16  # a p above √l is taken if it leaves fewer than these in a class
+_UNSPLIT, _SPLIT = 16, 8  # a first stage above this order is done in two, one of them of this order
 
 
 def _sylvester(i: Array, j: Array, dtype: DType) -> Array:
     return np.array([1, -1], dtype).take(np.bitwise_count(i & j) & 1)
 
 
-class SRHT(Sketch):
-    """The subsampled randomized Hadamard transform D H R / √l. The arguments are `Sketch`'s.
+def _first_order(l: int) -> int:
+    """p, the order of the first stage: the power of two nearest to √l, or a larger one."""
+    near_root, by_class = 1 << l.bit_length() // 2, 1 << (l // _OUTPUTS_PER_CLASS).bit_length()
+    return min(_LARGEST_P, max(near_root, by_class))
 
-    D has random signs, H is the first n rows of the Hadamard matrix of the next power of two, and
-    R takes l random columns. On a dense array it is the fastest sketch that mixes all columns.
+
+class SRHT(Sketch):
+    """The subsampled randomized Hadamard transform D H / √l: Woolfe et al. (2007), equation 90.
+
+    D has random signs, and H is l random columns of the Walsh-Hadamard matrix, with entries ±1. Up
+    to scale this is the transpose of their R = H D, which samples rows. If n is no power of two, H
+    is the first n rows for the next one. On a dense array it is the fastest sketch that mixes all
+    columns. The arguments are those of `Sketch`.
 
     Examples
     --------
@@ -49,7 +61,7 @@ class SRHT(Sketch):
         # Columns that differ in their highest bit alone agree in the first `half` rows, which may
         # be nearly all. Never take both, unless l needs it: the leading l x l block is nonsingular.
         half = 1 << (n.bit_length() - 1)
-        self._p = p = min(64, max(1 << round(math.log2(l) / 2 + 0.01), 1 << (l // 16).bit_length()))
+        self._p = p = _first_order(l)
         if l <= half:
             classes = generator.permutation(np.arange(half).reshape(-1, p).T)
             columns = generator.permuted(classes, axis=1).T.ravel()[:l]
@@ -86,7 +98,8 @@ class SRHT(Sketch):
         D, first, second, (low, slot) = self._stages(X.dtype)
         (n, count), (p, q, _) = X.shape, second.shape
         Y = np.empty((count, self.shape[1]), X.dtype)
-        width = min(count, max(8, _PANEL // n))
+        width = min(count, max(_FEWEST_VECTORS, _PANEL // n))
+        orders = (p,) if p <= _UNSPLIT else (_SPLIT, p // _SPLIT)
 
         def task(part: slice) -> None:
             x, y = np.zeros((2, width, p * q), X.dtype)
@@ -96,7 +109,7 @@ class SRHT(Sketch):
                 rows = panel.T if X.strides[0] < X.strides[1] else transposed(panel)
                 np.multiply(rows, D[:n], out=x[:w, :n])
                 x[:, n:], x[w:] = 0, 0
-                for r in (p,) if p <= 16 else (8, p // 8):  # each moves its bits to the front
+                for r in orders:  # each moves its bits to the front
                     np.matmul(first[:r, :r], x.reshape(-1, r).T, out=y.reshape(r, -1))
                     x, y = y, x
                 outputs = x.reshape(p, width, q) @ second

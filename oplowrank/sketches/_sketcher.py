@@ -2,65 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import re
 from collections import Counter
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import DTypeLike
 
 from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.algebra.blocks import block
 from oplowrank.core.operator.base import LinearOperator, require_adjoint
-from oplowrank.core.validation import as_count
-from oplowrank.numerics.dense import Array, DType, Seed, frobenius
-from oplowrank.sketches import _abridged, _dense, _hadamard, _sparse, _transforms
-from oplowrank.sketches._base import Combined, Sketch, signs
+from oplowrank.numerics.dense import Array, DType, frobenius
+from oplowrank.sketches._base import Sketch, signs
+from oplowrank.sketches._dense import Gaussian
+from oplowrank.sketches._kinds import as_kind
 
-Kind: TypeAlias = Callable[..., Any]  # called as a sketch's class is
-
-
-class Compressed(Combined):
-    """Pan's expansion and compression (his section 2): a cheap wide sketch, times a Gaussian one.
-
-    Parameters
-    ----------
-    n, l, dtype, rng
-        As for `Sketch`.
-    wide : str or class
-        The kind of the first factor, which alone touches the operator.
-    expansion : int
-        The first factor has this many times l columns, or n if that is fewer.
-
-    Examples
-    --------
-    >>> S = olr.sketches.Compressed(1000, 10, wide="subsample", rng=0)
-    >>> int(S.to_dense().any(axis=1).sum())
-    40
-    """
-
-    def __init__(
-        self,
-        n: int,
-        l: int,
-        *,
-        wide: str | Kind = "asph",
-        expansion: int = 4,
-        dtype: DTypeLike = float,
-        rng: Seed = None,
-    ) -> None:
-        generator = np.random.default_rng(rng)
-        width = min(as_count(n, "n", 1), as_count(expansion, "expansion", 1) * as_count(l, "l", 1))
-        B = _as_kind(wide)(n, width, dtype=dtype, rng=generator)
-        super().__init__(B @ _dense.Gaussian(width, l, dtype=dtype, rng=generator))
-        self._options = {"wide": wide, "expansion": expansion}
-
-    def _kind(self) -> Any:
-        return Sketch._kind(self)
+_PROBES = 2  # sign vectors that measure the size of a sketch
 
 
 class RealParts(Sketch):
@@ -88,39 +45,11 @@ class RealParts(Sketch):
         return (sp.hstack(parts, format="csr") if sp.issparse(M) else np.hstack(parts))[:, order]
 
 
-CLASSES: tuple[Kind, ...] = (
-    *(_dense.Gaussian, _dense.Rademacher, _dense.Ternary, _dense.Orthonormal),
-    *(_sparse.SparseSign, _sparse.CountSketch, _sparse.Subsample, _sparse.SparseCirculant),
-    *(_sparse.Permutation, _sparse.UnitDiagonal, _sparse.CircularShift, _sparse.HadamardPrimitive),
-    *(_hadamard.SRHT, _transforms.SRFT, _transforms.SRCT, _transforms.GivensSRFT),
-    *(_abridged.AbridgedHadamard, _abridged.AbridgedFourier, _abridged.AbridgedCirculant),
-    *(_transforms.InverseBidiagonal, _transforms.RandomCirculant, _transforms.RandomToeplitz),
-    Compressed,
-)
-NAMES: dict[str, Kind] = {kind.__name__.lower(): kind for kind in CLASSES} | {
-    f"a{'s' * scale}{'p' * permute}{letter}": functools.partial(kind, scale=scale, permute=permute)
-    for letter, kind in (("h", _abridged.AbridgedHadamard), ("f", _abridged.AbridgedFourier))
-    for permute in (False, True)
-    for scale in (False, True)
-}
-
-
-def _as_kind(sketch: Any) -> Kind:
-    if isinstance(sketch, str):
-        if (name := re.sub("[-_ ]", "", sketch.lower())) not in NAMES:
-            raise ValueError(f"there is no sketch {sketch!r}: choose from {', '.join(NAMES)}")
-        return NAMES[name]
-    if not callable(sketch):
-        raise TypeError(f"sketch must be a name, a class or an instance, not {sketch!r}")
-    kind: Kind = sketch
-    return kind
-
-
 class Sketcher:
     """Hands out sketches for an operator of this `dtype`: real ones if it is real.
 
     An instance goes first, a block of columns at a time. Then come others of its kind, or Gaussian
-    ones if it has none, as they do after `distrust`.
+    ones if it has none, as they do after `use_gaussian`.
     """
 
     def __init__(self, sketch: Any, dtype: DType, rng: np.random.Generator) -> None:
@@ -130,19 +59,19 @@ class Sketcher:
         self.drawn: Counter[int] = Counter()  # columns of others, by their length
         self.scattered = False  # whether random columns replace those that would come in order
         if isinstance(sketch, type) or not (hasattr(sketch, "shape") or isinstance(sketch, list)):
-            self.kind = _as_kind(sketch)
+            self.kind = as_kind(sketch)
             return
         S = aslinearoperator(sketch)
         require_adjoint(S)
-        self.kind = (S._kind() if isinstance(S, Sketch) else None) or _dense.Gaussian
-        self.instance = RealParts(S, 2 * S.shape[1]) if self._too_complex(S) else S
+        self.kind = (S._kind() if isinstance(S, Sketch) else None) or Gaussian
+        self.instance = RealParts(S, 2 * S.shape[1]) if self._needs_real_parts(S) else S
 
     @property
     def is_gaussian(self) -> bool:
-        return self.kind is _dense.Gaussian and self.instance is None
+        return self.kind is Gaussian and self.instance is None
 
     def use_gaussian(self) -> None:
-        self.kind, self.instance = _dense.Gaussian, None
+        self.kind, self.instance = Gaussian, None
 
     def require_rows(self, n: int) -> None:
         """Refuse an instance that does not fit the side that is sampled first."""
@@ -169,13 +98,12 @@ class Sketcher:
         if l > n:
             return block([[self.another(n, n), self.another(n, l - n)]])
         S = self._make(n, l)
-        if self._too_complex(S):
+        if self._needs_real_parts(S):
             S = self._make(n, (l + 1) // 2)
-        if isinstance(S, Sketch) and S._leftmost:
-            following = (S._columns + self.drawn[n] + self.taken) % n
-            S._columns = S._choose_columns(self.rng) if self.scattered else following
+        if isinstance(S, Sketch):
+            S._follow(self.drawn[n] + self.taken, self.rng if self.scattered else None)
         self.drawn[n] += S.shape[1]
-        return RealParts(S, l) if self._too_complex(S) else S
+        return RealParts(S, l) if self._needs_real_parts(S) else S
 
     def _make(self, n: int, l: int) -> LinearOperator:
         S = aslinearoperator(self.kind(n, l, dtype=self.dtype, rng=self.rng), hermitian=False)
@@ -183,11 +111,11 @@ class Sketcher:
             raise ValueError(f"sketch({n}, {l}) returned shape {S.shape}")
         return S
 
-    def _too_complex(self, S: LinearOperator) -> bool:
+    def _needs_real_parts(self, S: LinearOperator) -> bool:
         return S.dtype.kind == "c" and self.dtype.kind != "c"
 
 
 def deviation(S: LinearOperator) -> float:
     """About the root mean square of the entries of S, and exactly if its columns are orthogonal."""
-    probes = signs(np.random.default_rng(0), (S.shape[1], 2)).astype(S.dtype)
-    return frobenius(S._apply(probes)) / math.sqrt(2 * S.shape[0] * S.shape[1]) or 1.0
+    probes = signs(np.random.default_rng(0), (S.shape[1], _PROBES)).astype(S.dtype)
+    return frobenius(S._apply(probes)) / math.sqrt(_PROBES * S.shape[0] * S.shape[1]) or 1.0

@@ -1,4 +1,4 @@
-"""Sparse sketches, and the four primitives of Pan's structured multipliers (his section 3.2)."""
+"""Sparse sketches, which are products of sparse factors."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from oplowrank.numerics.products import matrix_product
 from oplowrank.sketches._base import Sketch, phases, signs
 
 _FILL = 16  # entries a row, up to which factors are multiplied together
+_UNIT_MODULUS = 1e-6  # how far |f| may be from 1, which allows for single precision
 
 
 class Sparse(Sketch):
@@ -41,7 +42,7 @@ class Sparse(Sketch):
     def _rmatmat(self, X: Array) -> Array:
         for F in self._merged():
             touched = np.flatnonzero(np.diff(F.indptr))
-            if 2 * len(touched) < len(X):
+            if 2 * len(touched) < len(X):  # most rows of X meet only zeros
                 F, X = F[touched], _take(X, touched)
             X = matrix_product(F.conj().T, X)
         return X
@@ -62,24 +63,10 @@ def selection(n: int, columns: Array) -> Any:
     return sp.csr_array((np.ones(l, np.float32), (columns, np.arange(l))), shape=(n, l))
 
 
-def butterfly(n: int, h: int) -> Any:
-    """Blocks [[I, I], [I, -I]] with I of order h, cut to n x n. It is √2 times a unitary matrix.
-
-    An index whose partner lies beyond n is only scaled.
-    """
-    i = np.arange(n)
-    lower = i // h % 2 == 1
-    partner = np.where(lower, i - h, i + h)
-    paired = partner < n
-    diagonal = np.where(paired, np.where(lower, -1.0, 1.0), math.sqrt(2))
-    across = sp.csr_array((np.ones(paired.sum()), (i[paired], partner[paired])), shape=(n, n))
-    return across + sp.diags_array(diagonal)
-
-
 def as_corner(f: Any, dtype: DTypeLike, *, zero: bool = False) -> tuple[complex, DType]:
     """The corner entry of an f-circular shift, and the dtype that holds it."""
     f, _ = as_scalar(f, float_dtype(dtype), "f")
-    if not (math.isclose(abs(f), 1, rel_tol=1e-6) or (zero and f == 0)):
+    if not (math.isclose(abs(f), 1, rel_tol=_UNIT_MODULUS) or (zero and f == 0)):
         raise ValueError(f"f must {'be 0 or ' * zero}have modulus 1, not {f}")
     return f, np.result_type(float_dtype(dtype), f)
 
@@ -146,97 +133,12 @@ class Selection(Subsample):
         self._columns = columns
 
 
-class Primitive(Sparse):
-    """The leftmost l columns of an n x n matrix, by default all."""
-
-    def __init__(
-        self, n: int, l: int | None = None, *, dtype: DTypeLike = float, rng: Seed = None
-    ) -> None:
-        super().__init__(n, n if l is None else l, dtype)
-        self._columns = self._choose_columns(None)
-        self._draw(np.random.default_rng(rng))
-
-    def _draw(self, rng: np.random.Generator) -> None:
-        pass
-
-    def _square(self) -> Any:
-        raise NotImplementedError
-
-    def _factors(self) -> list[Any]:
-        return [self._square(), self._selection()]
-
-
-class Permutation(Primitive):
-    """Pan's first primitive: a random permutation. The arguments are `Sketch`'s; l defaults to n.
-
-    Examples
-    --------
-    >>> from oplowrank.sketches import HadamardPrimitive, Permutation, UnitDiagonal
-    >>> S = Permutation(6, rng=0) @ UnitDiagonal(6, rng=1) @ HadamardPrimitive(6, 2)
-    >>> (S.H @ S).to_dense()
-    array([[2., 0.],
-           [0., 2.]])
-    """
-
-    def _draw(self, rng: np.random.Generator) -> None:
-        self._order = rng.permutation(self.shape[0])
-
-    def _square(self) -> Any:
-        return selection(self.shape[0], self._order)
-
-
-class UnitDiagonal(Primitive):
-    """Pan's second primitive: a diagonal of random signs, or of random phases if it is complex.
-
-    The arguments are those of `Sketch`, and l defaults to n.
-    """
-
-    def _draw(self, rng: np.random.Generator) -> None:
-        self._phases = phases(rng, self.shape[0], self.dtype)
-
-    def _square(self) -> Any:
-        return sp.diags_array(self._phases, dtype=self.dtype)
-
-
-class CircularShift(Primitive):
-    """Pan's third primitive: ones below the diagonal, and `f` in the upper right corner.
-
-    `f` is 0 or has modulus 1. The other arguments are those of `Sketch`, and l defaults to n.
-    """
-
-    def __init__(
-        self,
-        n: int,
-        l: int | None = None,
-        *,
-        f: complex = 1,
-        dtype: DTypeLike = float,
-        rng: Seed = None,
-    ) -> None:
-        self._f, dtype = as_corner(f, dtype, zero=True)
-        super().__init__(n, l, dtype=dtype, rng=rng)
-        self._options = {"f": f}
-
-    def _square(self) -> Any:
-        n = self.shape[0]
-        return sp.eye_array(n, k=-1) + self._f * sp.eye_array(n, k=n - 1)
-
-
-class HadamardPrimitive(Primitive):
-    """Pan's fourth primitive: [[I, I], [I, -I]], with √2 in the middle if n is odd.
-
-    The arguments are those of `Sketch`, and l defaults to n.
-    """
-
-    def _square(self) -> Any:
-        return butterfly(self.shape[0], (self.shape[0] + 1) // 2)
-
-
 class SparseCirculant(Sparse):
-    """The leftmost columns of an f-circulant whose first column has `nonzeros` random signs.
+    """The leftmost l columns of the f-circulant Z_f(v) = Σ vᵢ Z_fⁱ, for a sparse vector v.
 
-    Pan's family (ii). `f` has modulus 1, and multiplies the entries above the diagonal. If the
-    sketch is complex, phases take the place of signs. The other arguments are those of `Sketch`.
+    This is family (ii) of Pan (2016), section 3.5. v has `nonzeros` random signs (phases, if the
+    sketch is complex) in random places. `f` has modulus 1, and multiplies the entries above the
+    diagonal. The other arguments are those of `Sketch`.
     """
 
     def __init__(
@@ -257,6 +159,7 @@ class SparseCirculant(Sparse):
         self._values = phases(generator, len(self._places), self.dtype)
 
     def _factors(self) -> list[Any]:
+        # Column j is Z_fʲ v: v moved down by j, and times f where it wraps round.
         wrapped, rows = np.divmod(self._columns[:, None] + self._places, self.shape[0])
         values = np.where(wrapped, self._f, 1) * self._values
         starts = len(self._places) * np.arange(self.shape[1] + 1)

@@ -116,8 +116,8 @@ def test_srht_is_well_conditioned_just_above_a_power_of_two():
 def test_givens_srft_is_equation_4_8():
     n = 9
     S = sk.GivensSRFT(n, 4, rng=0)
-    M = np.sqrt(n / 4) * S._phases[:, None] * scipy.linalg.dft(n, "sqrtn")[:, S._columns]
-    for rotations, order, D in zip(S._rotations, S._orders, S._outer, strict=True):
+    M = np.sqrt(n / 4) * S._D[:, None] * scipy.linalg.dft(n, "sqrtn")[:, S._columns]
+    for rotations, order, D in zip(S._rotations, S._Pi, S._D_primes, strict=True):
         Theta = np.eye(n)[order]
         for i, z in enumerate(rotations):
             G = np.eye(n)

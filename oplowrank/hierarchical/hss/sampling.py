@@ -30,8 +30,8 @@ from oplowrank.numerics.dense import (
 )
 from oplowrank.numerics.memory import fits, format_bytes, require_memory
 from oplowrank.numerics.parallel import spread
+from oplowrank.sketches._primitives import Permutation
 from oplowrank.sketches._sketcher import Sketcher
-from oplowrank.sketches._sparse import Permutation
 
 logger = logging.getLogger(__name__)
 
