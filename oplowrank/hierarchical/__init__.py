@@ -1,1 +1,1 @@
-"""HSS matrices: the tree, the matrix, and one file for each phase."""
+"""Hierarchical matrices: a folder for each format, and beside them what all formats share."""

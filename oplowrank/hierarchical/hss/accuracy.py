@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_rtol
 from oplowrank.numerics.dense import DType, double, eps, frobenius, gaussian, is_single
@@ -20,13 +21,14 @@ _ONE_DIGIT = 0.1  # the relative error beyond which no digit is sure
 _LOGDET_LIMIT = 1.0  # on e ‖H⁻¹‖_F, where the first digit of the logarithm is at stake
 _LARGE_LOGDET_LIMIT = 10.0  # and elsewhere: on kernel matrices the true change is under 1% of it
 _PROBES = 4  # Gaussian vectors, which give a Frobenius norm to within about a third
-_LUCK = 30  # they miss a singular value by this factor in fewer than 1 of 100,000 draws
+_WORST_MISS = 30  # they miss a singular value by this factor in under 1 of 100,000 draws
 _POWER_STEPS = 6  # enough to lift a lone singular value out of a million a tenth of its size
+_NORM_PRODUCTS = 8  # which give a norm to within a few percent
 _RESOLVED = 0.9  # e ‖H⁻¹‖₂ up to which the least singular value of H bounds that of A from below
 _MARGIN = 3  # on the advice, for the estimates of the norms and the rounding in sums
 _TIGHTEST = 64  # in units of eps, the least rtol that `hss` can be expected to reach
-_LAST_RESORT = 12  # and the least that it ever does, which is advised where that one falls short
-_TIGHT = 1e-12  # it reaches this even on large matrices with flat spectra
+_TIGHTEST_EVER = 12  # the least that it ever reaches, advised where _TIGHTEST is too loose
+_SAFE_RTOL = 1e-12  # `hss` reaches this even on large matrices with flat spectra
 
 
 class Origin(NamedTuple):
@@ -51,6 +53,12 @@ class Sensitivity(NamedTuple):
     frobenius: float
 
 
+def norm_estimate(H: LinearOperator) -> float:
+    """A close lower bound on ‖H‖₂, for an H whose products are cheap."""
+    start = gaussian(np.random.default_rng(0), H.shape[0], 1, H.dtype)
+    return norm_from_below(H, start, _NORM_PRODUCTS)
+
+
 def sensitivity(F: LinearOperator, error: float) -> Sensitivity:
     """By the power method on the inverse F, which stops after one solve where e ‖F‖ is tiny."""
     if not error:
@@ -59,7 +67,7 @@ def sensitivity(F: LinearOperator, error: float) -> Sensitivity:
     X = gaussian(np.random.default_rng(0), n, _PROBES, double(F.dtype))
     Y = F._apply(X * (error / frobenius(X)))
     spectral = total = math.sqrt(n) * frobenius(Y)
-    if _LUCK * total > _ONE_DIGIT:
+    if _WORST_MISS * total > _ONE_DIGIT:
         for step in range(_POWER_STEPS):
             Y = F._apply(Y / frobenius(Y) * error, adjoint=step % 2 == 0)
         spectral = frobenius(Y)
@@ -77,10 +85,10 @@ def logdet_limit(found: Sensitivity, logdet: float, n: int) -> float:
     return _LOGDET_LIMIT if at_stake else _LARGE_LOGDET_LIMIT
 
 
-def doubt(
+def inaccuracy(
     found: Sensitivity, limit: float, origin: Origin, norm: Callable[[], float], dtype: DType
 ) -> str | None:
-    """The cause and the remedy, if e ‖H⁻¹‖₂ costs every digit or e ‖H⁻¹‖_F exceeds `limit`."""
+    """The cause and what to change, if e ‖H⁻¹‖₂ costs every digit or e ‖H⁻¹‖_F exceeds `limit`."""
     excess = max(found.spectral / _ONE_DIGIT, found.frobenius / limit)
     if excess <= 1:
         return None
@@ -92,12 +100,12 @@ def doubt(
         if found.spectral > _ONE_DIGIT
         else f"adds up over the many small singular values of the HSS matrix, from about {least}"
     )
-    return f"{cause}. {_remedy(found, excess, max(origin.norm, norm()), dtype)}"
+    return f"{cause}. {_advice(found, excess, max(origin.norm, norm()), dtype)}"
 
 
-def _remedy(found: Sensitivity, excess: float, norm: float, dtype: DType) -> str:
+def _advice(found: Sensitivity, excess: float, norm: float, dtype: DType) -> str:
     """The rtol that would do, given that the error is `excess` times too large."""
-    reached, least = found.error / norm, _LAST_RESORT * eps(dtype)
+    reached, least = found.error / norm, _TIGHTEST_EVER * eps(dtype)
     tightest = _TIGHTEST * eps(dtype) if reached > 2 * _TIGHTEST * eps(dtype) else least
     otherwise = "work in double precision, " * is_single(dtype) + (
         "scale the rows and columns, or add to the diagonal with shift(mu)"
@@ -110,7 +118,7 @@ def _remedy(found: Sensitivity, excess: float, norm: float, dtype: DType) -> str
     for_all_uses = max(found.spectral / _ONE_DIGIT, found.frobenius / _LOGDET_LIMIT)
     resolved = found.spectral <= _RESOLVED
     rtol = reached / for_all_uses / _MARGIN
-    rtol = rtol * (1 - found.spectral) if resolved else min(rtol, _TIGHT)
+    rtol = rtol * (1 - found.spectral) if resolved else min(rtol, _SAFE_RTOL)
     advice = f"Use rtol={max(rtol, tightest):.0e}, and no rank or atol, in each compression"
     if not resolved:
         advice += (

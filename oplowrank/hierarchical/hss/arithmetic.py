@@ -15,6 +15,11 @@ from oplowrank.numerics.memory import require_memory
 
 _COPIES = 40  # peak memory of adding a low-rank term, over the size of one of its factors
 
+# Bounds on rounding, in units of eps.
+_NEW_BASES = 4  # what orthonormalizing the bases of a level adds
+_FROM_FACTORS = 8  # what putting a product of two factors into HSS form adds
+_NEGLIGIBLE = 16  # an asymmetry or a singular value up to this size is put down to rounding
+
 
 def _largest(blocks: Stack) -> float:
     """The largest Frobenius norm of a block."""
@@ -33,7 +38,7 @@ def rounding(form: Form, dtype: DType, *, rebased: bool) -> float:
     The blocks of one level touch disjoint rows and columns, so only the largest counts. New bases
     add to the error of every level above them.
     """
-    unit = eps(dtype) + (4 * eps(double(dtype)) if rebased else 0)
+    unit = eps(dtype) + (_NEW_BASES * eps(double(dtype)) if rebased else 0)
     norms = [_largest(form.D), *_couplings(form)]
     return unit * sum(norm * (1 + height * rebased) for height, norm in enumerate(norms))
 
@@ -57,13 +62,13 @@ def from_factors(
     require_memory(_COPIES * left.size * dtype.itemsize, f"adding a term of rank {len(right)}")
     left, right = left.astype(dtype), right.astype(dtype)
     terms = sum(frobenius(u) * frobenius(v) for u, v in zip(left.T, right, strict=True))
-    error = 8 * eps(dtype) * terms
+    error = _FROM_FACTORS * eps(dtype) * terms
 
     Q, R = np.linalg.qr(left)
     right = R @ right
     core = hermitian_part(right @ Q)
     asymmetry = frobenius(right - core @ ct(Q))
-    if hermitian := hermitian or asymmetry <= 16 * eps(given) * frobenius(right):
+    if hermitian := hermitian or asymmetry <= _NEGLIGIBLE * eps(given) * frobenius(right):
         error += asymmetry
         factors = [tree.split(Q)]
     else:
@@ -84,7 +89,7 @@ def from_factors(
     return Form(blockwise(hermitian_part, D) if hermitian else D, levels), hermitian, error
 
 
-def _diagonally(X: Array, Y: Array) -> Array:
+def _block_diagonal(X: Array, Y: Array) -> Array:
     (count, a, b), (_, c, d) = X.shape, Y.shape
     Z = np.zeros((count, a + c, b + d), np.result_type(X, Y))
     Z[:, :a, :b], Z[:, a:, b:] = X, Y
@@ -98,22 +103,20 @@ def _side_by_side(a: Form, b: Form, height: int, side: int) -> Stack:
     parts = (
         form.levels[height][side].to_children(form.levels[height - 1][side].cols) for form in (a, b)
     )
-    return blockwise(_diagonally, *parts).to_parents()
+    return blockwise(_block_diagonal, *parts).to_parents()
 
 
 def add(a: Form, b: Form, dtype: DType) -> tuple[Form, float]:
     """a + b, and a bound on the rounding once it is kept as `dtype`."""
     D = a.D.holding(a.D.data + b.D.data)
     if not b.levels:
-        return Form(D, a.levels), rounding(a, dtype, rebased=False) + rounding(
-            b, dtype, rebased=False
-        )
+        return Form(D, a.levels), sum(rounding(term, dtype, rebased=False) for term in (a, b))
     levels = []
     for height, (x, y) in enumerate(zip(a.levels, b.levels, strict=True)):
-        U, B12 = _side_by_side(a, b, height, 0), blockwise(_diagonally, x.B12, y.B12)
+        U, B12 = _side_by_side(a, b, height, 0), blockwise(_block_diagonal, x.B12, y.B12)
         V = U if x.V is x.U and y.V is y.U else _side_by_side(a, b, height, 1)
         shared = x.B21 is x.B12 and y.B21 is y.B12
-        levels.append(Level(U, V, B12, B12 if shared else blockwise(_diagonally, x.B21, y.B21)))
+        levels.append(Level(U, V, B12, B12 if shared else blockwise(_block_diagonal, x.B21, y.B21)))
     return _condense(Form(D, levels), [a, b], dtype)
 
 
@@ -121,7 +124,7 @@ def symmetrize(form: Form, dtype: DType) -> tuple[Form, float]:
     """The Hermitian part, with the basis [U V], and a bound on the rounding."""
 
     def crosswise(B12: Array, B21: Array) -> Array:
-        return np.roll(_diagonally(B12, B21) / 2, B21.shape[2], axis=2)
+        return np.roll(_block_diagonal(B12, B21) / 2, B21.shape[2], axis=2)
 
     mirror, levels = Form(form.D, [level.adjoint() for level in form.levels]), []
     for height, level in enumerate(form.levels):
@@ -133,7 +136,7 @@ def symmetrize(form: Form, dtype: DType) -> tuple[Form, float]:
 def _condense(total: Form, terms: list[Form], dtype: DType) -> tuple[Form, float]:
     """Drop what the bases of the terms have in common, or ranks would grow with every sum."""
     largest = max((norm for term in terms for norm in _couplings(term)), default=0.0)
-    floor = max(eps(dtype) / 2, 16 * eps(double(dtype))) * largest
+    floor = max(eps(dtype) / 2, _NEGLIGIBLE * eps(double(dtype))) * largest
     levels, change = truncate(orthonormalize(total.levels), 0.0, int(total.D.rows.sum()), floor)
     error = change + sum(rounding(term, dtype, rebased=True) for term in terms)
     return Form(total.D, levels), error

@@ -17,19 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.operator.base import LinearOperator
+from oplowrank.hierarchical.hss.accuracy import norm_estimate
 from oplowrank.hierarchical.hss.factor import Factor, SlogdetResult
 from oplowrank.hierarchical.hss.form import Form, between, merge, nest
 from oplowrank.hierarchical.trees.batches import batched, blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.sweeps import Move, Sweep
 from oplowrank.hierarchical.trees.tree import Tree
-from oplowrank.numerics.dense import Array, DType, adjoint_times, ct, eps, gaussian, hermitian_part
+from oplowrank.numerics.dense import Array, DType, adjoint_times, ct, eps, hermitian_part
 
 _NOT_DEFINITE = "the HSS matrix is not positive definite to working precision"
-_NORM_STEPS = 8  # which give a norm to within a few percent
 
 
 class Step(NamedTuple):
@@ -189,5 +188,4 @@ class CholeskyInverse(Factor):
         return self._W
 
     def _matrix_norm(self) -> float:
-        start = gaussian(np.random.default_rng(0), self.shape[0], 1, self.dtype)
-        return norm_from_below(self._W, start, _NORM_STEPS) ** 2
+        return norm_estimate(self._W) ** 2

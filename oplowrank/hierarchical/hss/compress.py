@@ -1,4 +1,4 @@
-"""`hss`: read the arguments, order the rows, and choose how to build."""
+"""`hss`: read the arguments, choose a plan, and carry it out."""
 
 from __future__ import annotations
 
@@ -6,26 +6,28 @@ from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator, require_adjoint, require_square
-from oplowrank.core.operator.points import checked_points, points_of
+from oplowrank.core.operator.points import points_of
 from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count
+from oplowrank.hierarchical.goal import Goal
 from oplowrank.hierarchical.hss.from_entries import from_entries
 from oplowrank.hierarchical.hss.from_products import from_products
 from oplowrank.hierarchical.hss.matrix import HSS
-from oplowrank.hierarchical.hss.ranks import Goal
-from oplowrank.hierarchical.trees import ordering
+from oplowrank.hierarchical.hss.plans import Plan, better_tree, choose_plans, tree_of_points
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Seed
 from oplowrank.sketches._sketcher import Sketcher
 
-_LEAF_SIZE = 48
-_CLEARLY = 0.8  # a ratio between the couplings of two trees that is beyond the noise of the sample
+_LEAF_SIZE = 48  # about twice a usual rank, so that the leaves need no more samples than the rest
+
+# For a forecast of the products: the rows and the rank of a node, over the rank across one cut
+# (most nodes have two cuts); the usual oversampling; and the norm, the test and the check together.
+_NODE_ROWS, _NODE_RANK, _OVERSAMPLING, _OTHER_PRODUCTS = 3, 1.5, 12, 30
 
 
 @shows_progress
@@ -115,53 +117,31 @@ def hss(
         leaf_size = max(_LEAF_SIZE, 2 * goal.cap) if goal.fixed else _LEAF_SIZE
     tree = Tree.over(n, as_count(leaf_size, "leaf_size", 1))
     budget = None if max_products is None else as_count(max_products, "max_products")
-    generator = np.random.default_rng(rng)
-    sketcher = Sketcher(sketch, op.dtype, generator)
+    sketcher = Sketcher(sketch, op.dtype, np.random.default_rng(rng))
     sketcher.require_rows(n)
-    if method not in ("auto", "products", "entries"):
-        raise ValueError(f"method must be 'auto', 'products' or 'entries', not {method!r}")
-    own_points = points_of(op) if points is None else None
-    if method == "entries" and ((points is None and own_points is None) or not op.has_entries):
-        raise ValueError("method='entries' needs points=, and an operator that offers entries")
-    prefers_entries = method == "auto" and op.has_entries and op.cheap_blocks and not op.out_of_core
 
-    def by_products(tree: Tree) -> HSS:
-        return from_products(op, tree, goal, sketcher, certify=certify, budget=budget)
-
-    def by_entries(tree: Tree) -> HSS:
-        X = ordering.as_points(np.asarray(tree.points), n)
-        return from_entries(op, tree, X, goal, certify=certify, budget=budget, rng=generator)
-
-    if points is None and own_points is None:
-        stored = op.stored()
-        return by_products(ordering.by_graph(tree, stored) if sp.issparse(stored) else tree)
-
-    places = checked_points(own_points if points is None else points, n).copy()
-    ordered = ordering.by_points(tree, ordering.as_points(places, n))._replace(points=places)
-    if method == "entries":
-        return by_entries(ordered)
-    if points is not None:
-        return by_entries(ordered) if prefers_entries else by_products(ordered)
-
-    # Nobody has said that the operator's own points carry a geometry: they may be mere labels.
-    better = _better_tree(op, tree, ordered, goal.rtol)
-    if better is tree:
-        return by_products(tree)
-    checked_entries = prefers_entries and certify and not goal.fixed
+    plan, fallback = choose_plans(op, tree, points, method, goal, certify)
     try:
-        return by_entries(ordered) if checked_entries else by_products(ordered)
+        return _build(op, plan, goal, sketcher, certify, budget)
     except ToleranceError:
-        has_alternative = better is None and (checked_entries or not ordered.matches(tree))
-        if has_alternative and budget is None:
+        if fallback is not None and budget is None:
             with suppress(ToleranceError):
-                return by_products(tree)
+                return _build(op, fallback, goal, sketcher, certify, budget)
         raise
 
 
+def _build(
+    A: LinearOperator, plan: Plan, goal: Goal, sketcher: Sketcher, certify: bool, budget: int | None
+) -> HSS:
+    if plan.from_entries:
+        return from_entries(A, plan.tree, goal, sketcher.rng, certify=certify, budget=budget)
+    return from_products(A, plan.tree, goal, sketcher, certify=certify, budget=budget)
+
+
 def expected_products(A: LinearOperator, rank: float) -> float:
-    """About what `hss` takes, given the rank across one cut. Most nodes have two cuts."""
-    rows, spare, check = max(_LEAF_SIZE, 3 * rank), 12, 30
-    return (1 if A.hermitian else 2) * (rows + 1.5 * rank + spare) + check
+    """About what `hss` takes, given the rank of the block across one cut of the matrix."""
+    samples = max(_LEAF_SIZE, _NODE_ROWS * rank) + _NODE_RANK * rank + _OVERSAMPLING
+    return (1 if A.hermitian else 2) * samples + _OTHER_PRODUCTS
 
 
 def takes_own_points(A: LinearOperator, rtol: float) -> bool:
@@ -169,13 +149,4 @@ def takes_own_points(A: LinearOperator, rtol: float) -> bool:
     if (points := points_of(A)) is None:
         return False
     given = Tree.over(A.shape[0], _LEAF_SIZE)
-    ordered = ordering.by_points(given, ordering.as_points(points, A.shape[0]))
-    return _better_tree(A, given, ordered, rtol) is not given
-
-
-def _better_tree(A: LinearOperator, first: Tree, second: Tree, rtol: float) -> Tree | None:
-    """The tree in which A has clearly the lower ranks, or None if its entries do not tell."""
-    if not A.has_entries or A.out_of_core or not first.depth or first.matches(second):
-        return None
-    a, b = ordering.coupling(A, [first, second], rtol)
-    return first if a < _CLEARLY * b else second if b < _CLEARLY * a else None
+    return better_tree(A, given, tree_of_points(given, points), rtol) is not given

@@ -17,6 +17,7 @@ from oplowrank.hierarchical.hss import accuracy
 from oplowrank.numerics.dense import Array, DType, double, eps, frobenius, gaussian
 
 _NOISE = 32 * eps(np.dtype(float))  # that compressing and factoring leave, relative to ‖H‖
+_CLEARLY_REGULAR = 1e-4  # of the limit: a rough condition number below this needs no second solve
 
 
 class SlogdetResult(NamedTuple):
@@ -81,8 +82,8 @@ class Factor(LinearOperator):
                 "not known to be Hermitian. If the operator is, declare hermitian=True before "
                 "compressing it"
             )
-        elif doubt := self._doubt():
-            fault = f"indefinite, though the operator may be definite. {doubt}"
+        elif reason := self._inaccuracy():
+            fault = f"indefinite, though the operator may be definite. {reason}"
         else:
             fault = (
                 "indefinite. If the operator is definite, then the compression error exceeds its "
@@ -105,14 +106,14 @@ class Factor(LinearOperator):
     def _norm(self) -> float:
         return self._matrix_norm()
 
-    def _doubt(self, limit: float = math.inf) -> str | None:
-        return accuracy.doubt(
+    def _inaccuracy(self, limit: float = math.inf) -> str | None:
+        return accuracy.inaccuracy(
             self._sensitivity, limit, self._origin, lambda: self._norm, self.dtype
         )
 
     def _warn_if_inaccurate(self, what: str, limit: float = math.inf) -> None:
-        if doubt := self._doubt(limit):
-            warn_of_accuracy(f"{what} may have no right digit. {doubt}")
+        if reason := self._inaccuracy(limit):
+            warn_of_accuracy(f"{what} may have no right digit. {reason}")
 
 
 class _SingularHermitianError(SingularError, NotPositiveDefiniteError):
@@ -141,7 +142,7 @@ def require_regular(F: Factor, size: float, norm: Callable[[], float]) -> None:
             raise singular(F.dtype, F.hermitian)
         # x has a component of about 1 along the worst direction, so this seldom leaves a doubt.
         growth = frobenius(y) * math.sqrt(size)
-        if growth < 1e-4 * limit:
+        if growth < _CLEARLY_REGULAR * limit:
             return
         z = F._apply(y * (math.sqrt(size) / frobenius(y)), adjoint=True)
     if not np.isfinite(z).all():

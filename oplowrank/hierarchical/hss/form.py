@@ -9,7 +9,7 @@ import numpy as np
 from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.sweeps import Move
-from oplowrank.numerics.dense import Array, DType, adjoint_times, ct
+from oplowrank.numerics.dense import Array, DType, adjoint_times, ct, frobenius
 
 
 class Level(NamedTuple):
@@ -39,6 +39,21 @@ class Form(NamedTuple):
         yield self.D
         for level in self.levels:
             yield from level
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The largest of each level. A single leaf has rank 0."""
+        return tuple(int(level.U.cols.max()) for level in self.levels) or (0,)
+
+    def bytes_by_level(self) -> list[int]:
+        """The diagonal blocks count with the leaves, and a stack that is shared counts once."""
+        stored = [sum(X.data.nbytes for X in set(level)) for level in self.levels] or [0]
+        return [self.D.data.nbytes + stored[0], *stored[1:]]
+
+    def norm_bound(self) -> float:
+        """An upper bound on the Frobenius norm, if the bases are orthonormal."""
+        blocks = [self.D, *(B for level in self.levels for B in {level.B12, level.B21})]
+        return 2 * sum(frobenius(B.data) for B in blocks)
 
     def bases(self) -> list[tuple[Stack, Stack]]:
         """U and V of each level, and then of the root, which has rank 0."""

@@ -16,23 +16,24 @@ from oplowrank.checks.driver import Attempt, Driver
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.progress import show_status
-from oplowrank.hierarchical.hss.accuracy import Origin
+from oplowrank.hierarchical.goal import Goal
+from oplowrank.hierarchical.hss.accuracy import Origin, norm_estimate
 from oplowrank.hierarchical.hss.form import Form
 from oplowrank.hierarchical.hss.matrix import HSS
-from oplowrank.hierarchical.hss.ranks import Goal
 from oplowrank.hierarchical.hss.skeletons import skeletonize
 from oplowrank.hierarchical.hss.truncation import orthonormalize, truncate
 from oplowrank.hierarchical.trees.neighbours import Surroundings
+from oplowrank.hierarchical.trees.ordering import as_points
 from oplowrank.hierarchical.trees.tree import Tree
-from oplowrank.numerics.dense import Array, binary_scale, ct, double, eps, frobenius
+from oplowrank.numerics.dense import binary_scale, ct, double, eps, frobenius
 
 logger = logging.getLogger(__name__)
 
 _PROBES = 32  # whole rows, and as many whole columns
-_LEAST_CHECK = 2  # products
-# How many times the usual number of far points each build reads. The last reads all (None) if it is
-# checked anyway or the order is small, and otherwise 8 times.
-_EFFORTS, _LAST_EFFORT, _AFFORDABLE = (1, 2, 4), 8, 2**15
+_LEAST_CHECK = 2  # the fewest products that make a check
+_EFFORTS = (1, 2, 4)  # the far points that each build reads, as a multiple of the usual number
+_AFFORDABLE = 2**15  # up to this order, or if a check follows anyway, the last build reads all
+_LAST_EFFORT = 8  # and otherwise this multiple
 _SHARE = 0.1  # of the tolerance, for the skeletons and again for truncating them
 _SAFETY = 3  # on the probes' estimate of the error, and on the share for each further build
 _ROUNDING = 100  # of the build, in units of eps ‖A‖ in double precision
@@ -75,28 +76,27 @@ class Probes:
 def from_entries(
     A: LinearOperator,
     tree: Tree,
-    points: Array,
     goal: Goal,
+    rng: np.random.Generator,
     *,
     certify: bool,
     budget: int | None,
-    rng: np.random.Generator,
 ) -> HSS:
+    """The tree has to have its points."""
     driver = Driver(A, rng, budget, full_rank=True)
     if certify:
         driver.budget.require(_LEAST_CHECK, otherwise="pass certify=False, which takes none")
-    builder = _Builder(driver, tree, points, goal, Probes(A, rng))
+    builder = _Builder(driver, tree, goal, Probes(A, rng))
     return driver.run(builder.attempts(certify), builder.cause)
 
 
 class _Builder:
     """Makes HSS matrices from ever more entries."""
 
-    def __init__(
-        self, driver: Driver, tree: Tree, points: Array, goal: Goal, probes: Probes
-    ) -> None:
+    def __init__(self, driver: Driver, tree: Tree, goal: Goal, probes: Probes) -> None:
         self.A, self.budget, self.certificate = driver.A, driver.budget, driver.certificate
-        self.tree, self.points, self.goal, self.probes = tree, points, goal, probes
+        self.tree, self.goal, self.probes = tree, goal, probes
+        self.points = as_points(np.asarray(tree.points), tree.n)
         self.cap = goal.cap if goal.capped else _MAX_RANK
         self.norm = probes.norm()  # and later, a lower bound on that of the last matrix
         self.limited = False  # by what no more entries would mend: the cap, or rounding
@@ -112,7 +112,7 @@ class _Builder:
         efforts = (*_EFFORTS, None if certify or self.tree.n <= _AFFORDABLE else _LAST_EFFORT)
         for effort in efforts:
             H, dropped = self._build(effort, share * goal.tolerance(self.norm))
-            error, self.norm = self.probes.distance(H), H._norm()
+            error, self.norm = self.probes.distance(H), norm_estimate(H)
             H._recorded = Origin(error + self.certificate.allowance(self.norm), self.norm)
             logger.debug("effort %s: ranks %s, error about %.2e", effort, H.ranks, error)
             show_status("error about %.1e", error)

@@ -10,10 +10,11 @@ from oplowrank.checks.driver import Attempt, Driver
 from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator
+from oplowrank.hierarchical.goal import Goal
 from oplowrank.hierarchical.hss.accuracy import Origin
 from oplowrank.hierarchical.hss.levels import build
 from oplowrank.hierarchical.hss.matrix import HSS
-from oplowrank.hierarchical.hss.ranks import Goal, RankRule, oversampling
+from oplowrank.hierarchical.hss.ranks import RankRule, oversampling
 from oplowrank.hierarchical.hss.sampling import Sampler, UnfitSketch
 from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack

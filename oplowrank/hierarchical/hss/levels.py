@@ -23,7 +23,7 @@ import numpy as np
 from oplowrank.core.progress import show_status
 from oplowrank.hierarchical.hss.form import Form, Level
 from oplowrank.hierarchical.hss.matrix import HSS
-from oplowrank.hierarchical.hss.ranks import RankRule, oversampling, share
+from oplowrank.hierarchical.hss.ranks import RankRule, oversampling, round_up
 from oplowrank.hierarchical.hss.sampling import Batch, Sample, Sampler, require_independent
 from oplowrank.hierarchical.trees.batches import batched, blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
@@ -71,7 +71,7 @@ class _Ascent:
     def climb(self) -> None:
         fits, needed = self._fit_level()
         tree = self.sampler.tree
-        k = share(needed, fits[0].X.rows, trifle=tree.n * tree.leaf_rows / 4)
+        k = round_up(needed, fits[0].X.rows, trifle=tree.n * tree.leaf_rows / 4)
         logger.debug("level %d: up to %d rows a node, rank %d", len(self.peeled), self.m, k.max())
         show_status("level %d, rank %d", len(self.peeled), k.max())
         self.peeled.append(_peel(fits, k))

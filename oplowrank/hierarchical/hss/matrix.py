@@ -3,35 +3,34 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.algebra import expressions as algebra
 from oplowrank.core.errors import NotPositiveDefiniteError, ToleranceError
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.operator.composite import are_adjoints
 from oplowrank.core.validation import as_scalar, is_scalar
-from oplowrank.hierarchical.hss import arithmetic
-from oplowrank.hierarchical.hss.accuracy import Origin
+from oplowrank.hierarchical.goal import Goal
+from oplowrank.hierarchical.hss.accuracy import Origin, norm_estimate
 from oplowrank.hierarchical.hss.cholesky import CholeskyInverse, cholesky
 from oplowrank.hierarchical.hss.extraction import extract
 from oplowrank.hierarchical.hss.factor import Factor, require_regular
 from oplowrank.hierarchical.hss.form import Form
-from oplowrank.hierarchical.hss.ranks import Goal
+from oplowrank.hierarchical.hss.recompression import recompress
 from oplowrank.hierarchical.hss.terms import Term, as_term, factors_term
-from oplowrank.hierarchical.hss.truncation import orthonormalize, truncate
 from oplowrank.hierarchical.hss.ulv import ulv
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.sweeps import Sweep
 from oplowrank.hierarchical.trees.tree import Tree
-from oplowrank.numerics.dense import Array, DType, ct, double, frobenius, gaussian, hermitian_part
+from oplowrank.numerics.dense import Array, DType, ct, double, hermitian_part
 from oplowrank.numerics.memory import format_bytes, require_memory
+
+_DENSE_COPIES = 3  # peak memory of taking the Hermitian part, over the size of the dense matrix
 
 
 class HSS(LinearOperator):
@@ -74,19 +73,19 @@ class HSS(LinearOperator):
 
     @property
     def _origin(self) -> Origin:
-        """A file records no norm. The shift then shows how much of it may have cancelled."""
+        """A saved file records no norm. The shift, which may have cancelled it, then stands in."""
         error = self._recorded.error if self.error is None else self.error
         return Origin(error, self._recorded.norm or abs(self._mu))
 
     @property
     def ranks(self) -> tuple[int, ...]:
         """The largest rank of each level, from the leaves up. A single leaf has rank 0."""
-        return tuple(int(level.U.cols.max()) for level in self._form.levels) or (0,)
+        return self._form.ranks
 
     @property
     def nbytes(self) -> int:
         """The bytes stored."""
-        return _nbytes(self._form.stacks())
+        return sum(self._form.bytes_by_level())
 
     def _blocks(self, dtype: DType | None = None) -> Form:
         """The form of the whole matrix, in double precision."""
@@ -132,7 +131,8 @@ class HSS(LinearOperator):
         if not self.hermitian:
             return super().to_dense()
         n = self.shape[0]
-        require_memory(3 * n * n * self.dtype.itemsize, f"forming a dense {n} x {n} matrix")
+        peak = _DENSE_COPIES * n * n * self.dtype.itemsize
+        require_memory(peak, f"forming a dense {n} x {n} matrix")
         return hermitian_part(super().to_dense())
 
     # Arithmetic
@@ -253,32 +253,14 @@ class HSS(LinearOperator):
         >>> 2 * max(loose.ranks) < max(H.ranks), loose.error <= 1e-4 * olr.norm(H, rng=0)
         (True, True)
         """
-        goal, inherited = Goal.parse(self, rtol, atol, rank), self.error or 0.0
-        norm = self._norm()
-        allowed = goal.tolerance(max(norm - inherited, 0.0))
-        allowed -= inherited if inherited < allowed else 0.0
-        whole = self._term(self.dtype)
-        D, levels = whole.form
-        rounding = arithmetic.rounding(whole.form, self.dtype, rebased=True)
-        if allowed <= rounding and goal.cap >= max(self.ranks):
+        goal = Goal.parse(self, rtol, atol, rank)
+        found = recompress(self._term(self.dtype), goal, norm_estimate(self), self.dtype)
+        if found is None:
             return copy.copy(self)
-        tolerance = None if goal.fixed else max(allowed - rounding, 0.0)
-        levels, change = truncate(orthonormalize(levels), tolerance, goal.cap)
-        H = self._from_term(whole.changed(Form(D, levels), change + rounding), self.dtype)
-        H._recorded = H._recorded.plus(Origin(0.0, norm))
-        if change + rounding > allowed:
-            raise ToleranceError(
-                f"recompress changed the matrix by up to {change + rounding:.1e}, where "
-                f"{allowed:.1e} is allowed, because rank={goal.cap} caps the ranks: raise rank, or "
-                "loosen rtol. The exception's .result holds what was reached",
-                H,
-            )
+        H = self._from_term(found.term, self.dtype)
+        if found.failure:
+            raise ToleranceError(found.failure, H)
         return H
-
-    def _norm(self) -> float:
-        """A lower bound on the norm."""
-        start = gaussian(np.random.default_rng(0), self.shape[0], 1, self.dtype)
-        return norm_from_below(self, start, 8)
 
     # Factoring
 
@@ -310,8 +292,7 @@ class HSS(LinearOperator):
             with suppress(NotPositiveDefiniteError):
                 F = cholesky(self._tree, form, self.dtype)
         inverse = F or ulv(self._tree, form, self.dtype, hermitian=self.hermitian)
-        blocks = [form.D, *(B for level in form.levels for B in {level.B12, level.B21})]
-        require_regular(inverse, 2 * sum(frobenius(B.data) for B in blocks), self._norm)
+        require_regular(inverse, form.norm_bound(), partial(norm_estimate, self))
         inverse._origin = self._origin
         return inverse
 
@@ -328,13 +309,7 @@ class HSS(LinearOperator):
             f"error {error}, {self.products} products, {format_bytes(self.nbytes)}",
             f"{'level':>5} {'nodes':>8} {'rows':>9} {'rank':>5} {'stored':>9}",
         ]
-        D, levels = self._form
-        for i, rank in enumerate(self.ranks):
-            stored = sum(map(_nbytes, levels[i : i + 1])) + (0 if i else D.data.nbytes)
-            nodes, rows = self._tree.leaves >> i, self._tree.rows(i)[0]
+        for i, stored in enumerate(self._form.bytes_by_level()):
+            nodes, rows, rank = self._tree.leaves >> i, self._tree.rows(i)[0], self.ranks[i]
             lines.append(f"{i:>5} {nodes:>8} {rows:>9} {rank:>5} {format_bytes(stored):>9}")
         return "\n".join(lines)
-
-
-def _nbytes(stacks: Iterable[Stack]) -> int:
-    return sum(stack.data.nbytes for stack in set(stacks))

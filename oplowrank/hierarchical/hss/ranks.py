@@ -5,12 +5,10 @@ is good enough.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.core.operator.base import LinearOperator
-from oplowrank.core.validation import as_count, as_rtol, as_tolerance
 from oplowrank.numerics.dense import Array
 
 # What one level drops looks like rank to the next, so the threshold has to grow on the way up.
@@ -21,41 +19,13 @@ _WASTE = 1.4  # the storage that one rank for a whole level may take, over what 
 _RUNG = 0.85  # otherwise, the ratio between one rank that is used and the next
 
 
-class Goal(NamedTuple):
-    """What the caller asks of a compression."""
-
-    rtol: float
-    atol: float
-    cap: int
-    capped: bool  # whether the caller set the cap
-    fixed: bool  # whether the cap is the rank, whatever the error
-
-    @classmethod
-    def parse(cls, A: LinearOperator, rtol: float | None, atol: float, rank: int | None) -> "Goal":
-        n, atol = A.shape[0], as_tolerance(atol, "atol")
-        cap = n if rank is None else as_count(rank, "rank")
-        if cap > n:
-            raise ValueError(f"rank {cap} exceeds the order of the operator, {n}")
-        fixed = rank is not None and rtol is None and atol == 0
-        return cls(as_rtol(rtol, A.dtype), atol, cap, rank is not None, fixed)
-
-    def capping(self, H: Any) -> str | None:
-        """The cause of a failure, if it is the caller's cap."""
-        if self.capped and max(H.ranks) == self.cap < H.shape[0]:
-            return f"rank={self.cap} caps the ranks: raise rank, or loosen rtol"
-        return None
-
-    def tolerance(self, norm: float) -> float:
-        return math.inf if self.fixed else max(self.rtol * norm, self.atol)
-
-
 def last_above(spectra: Array, threshold: float) -> Array:
     """For each row, the rank that keeps all of its values above the threshold."""
     counts = np.where(spectra > threshold, np.arange(1, spectra.shape[1] + 1), 0)
     return np.asarray(counts.max(axis=1, initial=0))
 
 
-def share(needed: Array, rows: Array, trifle: float = 0) -> Array:
+def round_up(needed: Array, rows: Array, trifle: float = 0) -> Array:
     """Ranks, of at most `rows`, that serve the nodes of a level and take few values.
 
     Nodes of one shape make one batch, which is worth a little storage, and any amount that is a

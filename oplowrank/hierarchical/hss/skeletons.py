@@ -26,6 +26,11 @@ from oplowrank.numerics.parallel import CHUNK, spread
 _GATHERED = 2**22  # entries that are evaluated before threads work on them
 _COPIES = 12  # peak memory of a build, over the m x m entries of each node of a level
 
+# Noise shows as a low, flat tail of the pivots. The tail starts after this share of them, has at
+# least so many, and falls by less than this factor.
+_TAIL_START, _TAIL_LENGTH, _TAIL_FALL = 0.75, 4, 1.3
+_NOISE_MARGIN = 2  # a pivot has to exceed the noise by this factor to count as rank
+
 
 class Skeleton(NamedTuple):
     indices: Array
@@ -56,20 +61,20 @@ def interpolate(
     largest = float(abs(R[0, 0]))
     R /= largest
     pivots = np.abs(R.diagonal())
-    tails = np.sqrt(np.append(np.cumsum(np.sum(np.abs(R[::-1]) ** 2, axis=1))[::-1], 0))
+    residuals = np.sqrt(np.append(np.cumsum(np.sum(np.abs(R[::-1]) ** 2, axis=1))[::-1], 0))
 
-    # No rank exhausts rounding, nor the noise of a kernel that loses digits: a low, flat tail.
-    late = pivots[3 * m // 4 :]
-    flat = len(late) >= 4 and late[0] < min(1.3 * late[-1], math.sqrt(rounding))
-    noise = 2 * max(rounding, late[0] if flat else 0)
-    k = min(int(np.sum(tails * largest > threshold)), int(np.sum(pivots > noise)), cap)
+    # A higher rank would not remove rounding, nor the noise of a kernel that loses digits.
+    tail = pivots[int(_TAIL_START * m) :]
+    flat = len(tail) >= _TAIL_LENGTH and tail[0] < min(_TAIL_FALL * tail[-1], math.sqrt(rounding))
+    noise = _NOISE_MARGIN * max(rounding, tail[0] if flat else 0)
+    k = min(int(np.sum(residuals * largest > threshold)), int(np.sum(pivots > noise)), cap)
 
     X = np.empty((m, k), R.dtype)
     X[order[:k]] = np.eye(k)
     X[order[k:]] = la.solve_triangular(R[:k, :k], R[:k, k:], check_finite=False).T
     X *= rows.weights[order[:k]]
     skeleton = Skeleton(rows.indices[order[:k]], np.linalg.norm(X, axis=0))
-    return Interpolation(X / rows.weights[:, None], skeleton, largest * tails[k])
+    return Interpolation(X / rows.weights[:, None], skeleton, largest * residuals[k])
 
 
 def skeletonize(
@@ -126,7 +131,7 @@ def _samples(
 
 
 def _level(samples: Iterator[Sampled], threshold: float, cap: int) -> list[Interpolation]:
-    """The operator runs on the caller's thread alone, in turns with the threaded work."""
+    """Interpolate over threads, in turns with reading entries on the caller's thread alone."""
     found: list[Interpolation] = []
     waiting: list[Sampled] = []
 

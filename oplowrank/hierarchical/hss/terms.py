@@ -20,6 +20,8 @@ from oplowrank.hierarchical.hss.form import Form
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Array, DType, ct, double
 
+_ROUGHLY = 0.5  # the accuracy of a norm that serves only to advise an rtol in a warning
+
 
 class Term(NamedTuple):
     """An operator in the form of an HSS matrix, with the attributes that a sum inherits."""
@@ -70,7 +72,7 @@ def as_term(A: LinearOperator, tree: Tree) -> Term | None:
         form, hermitian, rounding = arithmetic.from_factors(tree, *factors, A.hermitian)
         result = A._A if isinstance(A, Adjoint) else A  # a compression, if it has these
         error, products = getattr(result, "error", 0.0), getattr(result, "products", 0)
-        origin = Origin(error, 0.0 if error == 0 else norm(A, rtol=0.5, rng=0))
+        origin = Origin(error, 0.0 if error == 0 else norm(A, rtol=_ROUGHLY, rng=0))
         return Term(form, hermitian, error, products, origin).changed(form, rounding)
     M = A.stored()
     if sp.issparse(M) and M.count_nonzero() == np.count_nonzero(d := M.diagonal()):

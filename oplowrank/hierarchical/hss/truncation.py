@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from oplowrank.hierarchical.hss.form import Level, between, nest
-from oplowrank.hierarchical.hss.ranks import last_above, share
+from oplowrank.hierarchical.hss.ranks import last_above, round_up
 from oplowrank.hierarchical.trees.batches import batched, blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.numerics.dense import Array, ct
@@ -97,7 +97,7 @@ def truncate(
         threshold = -math.inf
         if tolerance is not None:
             threshold = max(floor, tolerance / (2 * math.sqrt(len(levels) * len(rows))))
-        ranks = share(np.minimum(last_above(spectra.max(axis=0), threshold), cap), rows)
+        ranks = round_up(np.minimum(last_above(spectra.max(axis=0), threshold), cap), rows)
         for side, values in zip(dropped, spectra, strict=True):
             side += values[np.arange(len(rows)), ranks].tolist()
         return [batched(project, U, Q, ranks) for U, (Q, _) in zip(bases, found, strict=True)]

@@ -14,8 +14,11 @@ import numpy as np
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Array
 
-_DELEGATES = 6  # points that represent a far cell, at the least effort
+_REPRESENTATIVES = 6  # points that represent a far cell, at the least effort
 _MOST_FOLLOWED = 20  # cells, at the least effort: in many dimensions all of them touch
+_CENTRE_WEIGHT = 1 / 8  # of the distance between centres, which ranks the cells that touch a node
+_WALK_ENTRIES = 2**18  # coordinates of the cells that are compared at once, to bound the memory
+_TINY = 1e-290  # keeps a quotient finite for a cell of no size
 
 
 class Cells(NamedTuple):
@@ -23,7 +26,7 @@ class Cells(NamedTuple):
 
     low: Array  # (nodes, d), a corner of the bounding box
     high: Array  # (nodes, d), the opposite one
-    delegates: Array  # (nodes, count), rows of the tree
+    representatives: Array  # (nodes, count), rows of the tree
 
 
 class View(NamedTuple):
@@ -35,14 +38,18 @@ class View(NamedTuple):
 
 
 class Surroundings:
-    """`effort` multiplies the cells that are followed, and the points for each of the others.
-    With None, every node is a neighbour."""
+    """What lies around each node of a tree: its neighbours, and points for all that is far.
+
+    `effort` multiplies the cells that are followed, and the points for each of the others. With
+    None, every node is a neighbour.
+    """
 
     def __init__(self, tree: Tree, points: Array, effort: int | None) -> None:
         self.tree, points = tree, tree.to_tree(points)
+        # In a grid, a cell and those that touch it are 3^d.
         touching = min(3 ** points.shape[1] + 1, _MOST_FOLLOWED)
         self.followed = tree.leaves if effort is None else effort * touching
-        count = _DELEGATES * (effort or 1)
+        count = _REPRESENTATIVES * (effort or 1)
 
         # A leaf with fewer rows than the others repeats its last one.
         ends = tree.rows().cumsum()[:, None]
@@ -53,12 +60,12 @@ class Surroundings:
             cells = Cells(low.min(axis=1), high.max(axis=1), _spread_out(points, members, count))
             self.cells.append(cells)
             low, high = (X.reshape(len(X) // 2, 2, -1) for X in (cells.low, cells.high))
-            members = cells.delegates.reshape(len(low), -1)
+            members = cells.representatives.reshape(len(low), -1)
 
     def views(self, height: int) -> Iterator[View]:
         """The view from each node of a level."""
         count = self.tree.leaves >> height
-        step = max(1, 2**18 // (self.followed * self.cells[0].low.shape[1]))
+        step = max(1, _WALK_ENTRIES // (self.followed * self.cells[0].low.shape[1]))
         for start in range(0, count, step):
             nodes = np.arange(start, min(start + step, count))
             for node, near, far, shares in zip(nodes, *self._walk(nodes, height), strict=True):
@@ -79,12 +86,13 @@ class Surroundings:
             between_centres = np.linalg.norm(lows + highs - low - high, axis=2) / 2
             size = np.linalg.norm(highs - lows, axis=2)
             # Copies of one point have no size, and one of them represents them all.
-            remoteness = np.where(size > 0, (gap + between_centres / 8) / (size + 1e-290), np.inf)
+            distance = gap + _CENTRE_WEIGHT * between_centres
+            remoteness = np.where(size > 0, distance / (size + _TINY), np.inf)
             remoteness[near == nodes[:, None] >> above - height] = -1
             near = np.take_along_axis(near, remoteness.argsort(axis=1, kind="stable"), axis=1)
             near, left = near[:, : self.followed], near[:, self.followed :]
-            count = cells.delegates.shape[1]
-            far.append(cells.delegates[left].reshape(len(nodes), -1))
+            count = cells.representatives.shape[1]
+            far.append(cells.representatives[left].reshape(len(nodes), -1))
             shares.append((self.tree.rows(above)[left] / count).repeat(count, axis=1))
         return near, np.hstack(far), np.hstack(shares)
 

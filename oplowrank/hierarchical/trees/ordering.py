@@ -17,9 +17,19 @@ from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Array, binary_scale, eps, frobenius
 
-_BANDS = (0, 0.05, 0.15, 0.35)  # shares of a node's points on either side of a cut, and two more
+# Ordering points. A band about a cut has a share of the node's points on each side, and a few more.
+_BANDS, _EXTRA_POINTS = (0, 0.05, 0.15, 0.35), 2
+_THINNEST = 1e-9  # a band counts as at least this wide, over the node's extent, if its points tie
+_TINY = 1e-300  # keeps the logarithm finite on an axis where all points tie
+
+# Ordering a graph.
 _NARROW = 4  # a bandwidth that no ordering is worth improving on
-_SAMPLE, _SAMPLED_LEVELS = 512, 3  # rows and levels that compare two trees: 64 rows for each node
+_DENSE_ROW = 10  # a row with more than so many times √n entries is dense
+_WORTHWHILE = 0.8  # the storage, over that in the order given, below which a new order is taken
+
+# Comparing two trees.
+_SAMPLE, _SAMPLED_LEVELS = 512, 3  # the rows and levels that are looked at: 64 rows for each node
+_ROUNDING = 100  # in units of eps, the relative size of singular values that are only rounding
 
 
 def as_points(points: ArrayLike, n: int) -> Array:
@@ -51,8 +61,8 @@ def _sort_across_cut(points: Array, indices: Array) -> tuple[Array]:
     ranked = np.sort(points, axis=1)
     extent, room = ranked[:, -1] - ranked[:, 0], 0
     for share in _BANDS:
-        low = max(0, int((0.5 - share) * m) - 2)
-        room += np.log(ranked[:, m - 1 - low] - ranked[:, low] + 1e-9 * extent + 1e-300)
+        low = max(0, int((0.5 - share) * m) - _EXTRA_POINTS)
+        room += np.log(ranked[:, m - 1 - low] - ranked[:, low] + _THINNEST * extent + _TINY)
     along = np.take_along_axis(points, np.argmax(room, axis=1)[:, None, None], axis=2)
     return (np.take_along_axis(indices, along.argsort(axis=1, kind="stable"), axis=1),)
 
@@ -67,7 +77,7 @@ def coupling(A: LinearOperator, trees: Sequence[Tree], rtol: float) -> list[floa
     S = A.entries(sample, sample)
     np.fill_diagonal(S, 0)
     S /= binary_scale(S)
-    threshold = max(rtol, 100 * eps(S.dtype)) * (frobenius(S) or 1.0)
+    threshold = max(rtol, _ROUNDING * eps(S.dtype)) * (frobenius(S) or 1.0)
 
     def digits(tree: Tree) -> float:
         node = _nodes(tree, max(tree.depth - _SAMPLED_LEVELS, 0))[sample]
@@ -84,7 +94,7 @@ def by_graph(tree: Tree, M: Any) -> Tree:
     n, (i, j) = tree.n, M.nonzero()
     i, j = np.concatenate([i, j]), np.concatenate([j, i])
     # A dense row or column adds one to the ranks wherever it is, and would hide all distances.
-    ordinary = np.bincount(i, minlength=n) <= 10 * np.sqrt(n)
+    ordinary = np.bincount(i, minlength=n) <= _DENSE_ROW * np.sqrt(n)
     kept = ordinary[i] & ordinary[j] & (i != j)
     i, j = i[kept], j[kept]
     if np.abs(i - j).max(initial=0) <= _NARROW:
@@ -97,11 +107,11 @@ def by_graph(tree: Tree, M: Any) -> Tree:
         order = _fronts(n, i[inside], j[inside])
         order = order[np.argsort(node[order], kind="stable")]
     found = _ordered(tree, order)
-    return found if _storage(found, i, j) < 0.8 * _storage(tree, i, j) else tree
+    return found if _storage(found, i, j) < _WORTHWHILE * _storage(tree, i, j) else tree
 
 
 def _fronts(n: int, i: Array, j: Array) -> Array:
-    """Each component in turn, searched from where an earlier search of it ended: from one end."""
+    """Each component in breadth-first order, from one end: where an earlier search of it ended."""
 
     def graph(i: Array, j: Array, size: int) -> Any:
         return sp.csr_array((np.ones(len(i)), (i, j)), shape=(size, size))
@@ -109,7 +119,7 @@ def _fronts(n: int, i: Array, j: Array) -> Array:
     _, component = connected_components(graph(i, j, n), directed=False)
     order, last = np.argsort(component, kind="stable"), np.bincount(component).cumsum() - 1
     for _ in range(2):
-        starts = order[last]  # which one extra vertex leads to
+        starts = order[last]  # an extra vertex, n, leads to all of these
         rooted = graph(np.append(i, np.full(len(starts), n)), np.append(j, starts), n + 1)
         order = breadth_first_order(rooted, n, return_predecessors=False)[1:].astype(np.intp)
         order = order[np.argsort(component[order], kind="stable")]

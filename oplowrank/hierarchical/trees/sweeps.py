@@ -17,6 +17,9 @@ from oplowrank.numerics.parallel import CHUNK, each
 
 _LARGE = 24 * CHUNK  # the entries that make a sweep worth sharing between threads
 _IN_PLACE = CHUNK // 16  # and that make a matrix cheaper to take by itself than to copy
+_STREAMED = 1 / 8  # the room in cache that a matrix takes, per entry: it only streams through
+_CACHE = 2  # in chunks, the room that a subtree's move should fit in
+_FEWEST_LEAVES = 4  # in a subtree
 
 
 class Move(NamedTuple):
@@ -125,10 +128,9 @@ def _plan(moves: list[Move], width: int) -> _Plan:
     nodes = np.array([len(move.blocks[0]) for move in moves])
     stored = np.array([sum(X.size for X in move.blocks) for move in moves])
     moved = width * np.array([sum(rows.sum() for rows in move.reads.values()) for move in moves])
-    # Matrices stream through the cache, but a subtree's vectors should stay in it.
-    load = (stored / 8 + moved).max() / (2 * CHUNK)
-    subtrees = max(2, min(_power_of_two(load), nodes.max() // 4))
-    entries = stored + 2 * moved
+    load = (_STREAMED * stored + moved).max() / (_CACHE * CHUNK)
+    subtrees = max(2, min(_power_of_two(load), nodes.max() // _FEWEST_LEAVES))
+    entries = stored + 2 * moved  # vectors are read and written
     shared = (entries.sum() >= _LARGE) & (entries >= CHUNK) & (nodes >= subtrees)
     stages = groupby(map(_batches, moves, np.where(shared, subtrees, 1)), len)
     return [[list(chain(*own)) for own in zip(*stage, strict=True)] for _, stage in stages]
