@@ -19,6 +19,7 @@ UNEVEN = 1e3  # a ratio of sizes that is worth undoing, and that a few probes ca
 _PASSES = 60  # enough for the slowest case, a saddle point whose fields are 1e24 apart
 _GAIN = 0.03  # in merit, below which a pass has stalled
 _EVEN_EXACT, _EVEN_PROBED = 4, 300  # the ratio of sizes at which a pass has nothing left to undo
+_NOISE = 6  # times the fourth root of n: the largest of n probed sizes over the least, all alike
 _SHRINKING = 0.8  # of that ratio's exponent, which a pass halves unless it is only noise
 _LAST_PROBES = 16  # so that the noise left in a scaling costs few iterations
 # The steps for the geometric scaling. They spread a jump in units over as many layers of a mesh.
@@ -149,9 +150,18 @@ def _change(A: Magnitudes, current: _Pass, following: _Pass) -> float:
     return float(np.ptp(np.log(following.right) - np.log(current.right))) * (1 + A.A.hermitian)
 
 
+def _even_ratio(A: Magnitudes) -> float:
+    """The ratio of sizes at which a pass has nothing left to undo but the noise of the probes."""
+    if A.exact:
+        return _EVEN_EXACT
+    noise = _NOISE * len(A.rows) ** (1 / PROBES)
+    # The sizes of the columns are probed after the rows were divided by theirs, noise and all.
+    return float(max(_EVEN_PROBED, noise if A.A.hermitian else noise**2))
+
+
 def _balanced(A: Magnitudes, most: int) -> _Pass:
     """A start that needs no pass, or else the iteration from the best, for at `most` so many."""
-    even, tried = math.log(_EVEN_EXACT if A.exact else _EVEN_PROBED), []
+    even, tried = math.log(_even_ratio(A)), []
     for start in _starts(A):
         tried.append(following := _following(A, start))
         if _change(A, start, following) <= even and following.merit < start.merit + _GAIN:

@@ -30,8 +30,8 @@ SHIFT = "add a noise term to the diagonal with A.shift(mu)"
 Report: TypeAlias = Callable[[ArrayLike], bool]
 
 
-def shortfall(allowed: Array, actual: Array) -> Array:
-    """The factors by which residuals have yet to fall."""
+def targets_for(allowed: Array, actual: Array) -> Array:
+    """The factors by which residuals have yet to be multiplied: 1 or more if they are allowed."""
     with np.errstate(all="ignore"):
         return np.where(actual > 0, allowed / actual, np.inf)
 
@@ -118,7 +118,7 @@ class System:
         self.iterations = 0
         self._history = [self.residual[None].copy()]  # some rows for each finished round
         self.only_rounding = False  # whether the last round's own estimates met its targets
-        self.needed = shortfall(self.goal, self.residual)  # 1 or more for a finished column
+        self.targets = targets_for(self.goal, self.residual)  # 1 or more for a finished column
         if X0 is not None:
             self._start_from(np.broadcast_to(X0, B.shape))
         self.best, self.failures = self._progress(), np.zeros(len(size), int)
@@ -143,7 +143,7 @@ class System:
     def _judge(self, columns: Array) -> None:
         """Take note of the new residuals of these columns."""
         self._history[-1][-1] = self.residual
-        self.needed[columns] = shortfall(self.goal[columns], self.residual[columns])
+        self.targets[columns] = targets_for(self.goal[columns], self.residual[columns])
 
     def _progress(self) -> Array:
         """Measures of each column, a row each, of which a round must lower one."""
@@ -151,7 +151,7 @@ class System:
 
     def _pose(self, columns: Array) -> tuple[Array, Array]:
         """The right-hand sides of a round, and the factors by which it is to reduce them."""
-        return self.R.take(columns, axis=1), self.needed[columns]
+        return self.R.take(columns, axis=1), self.targets[columns]
 
     def _record(self) -> None:
         """Add the estimates of the round that has ended to the history."""
@@ -162,7 +162,7 @@ class System:
 
     @property
     def converged(self) -> bool:
-        return bool(np.all(self.needed >= 1))
+        return bool(np.all(self.targets >= 1))
 
     def iterate(self, method: Method, watch: Callable[[], bool] | None = None) -> None:
         """Run rounds until each column is done or stalled, or until `watch` answers True."""
@@ -178,7 +178,7 @@ class System:
             return not stopped and self.iterations < self.maxiter
 
         while not stopped and self.iterations < self.maxiter:
-            columns = np.flatnonzero((self.needed < 1) & (self.failures < PATIENCE))
+            columns = np.flatnonzero((self.targets < 1) & (self.failures < PATIENCE))
             if not columns.size:
                 break
             R, targets = self._pose(columns)
@@ -231,7 +231,7 @@ class System:
         return solution
 
     def _explain(self, method: Method) -> str:
-        worst = int(np.argmin(self.needed))
+        worst = int(np.argmin(self.targets))
         where = f" in column {worst}" if len(self.shape) == 2 else ""
         return (
             f"{method.name} did not converge: the true relative residual is "

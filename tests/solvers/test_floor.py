@@ -102,3 +102,14 @@ def test_a_function_in_single_precision_that_is_declared_double_is_named(rng):
     for solver in (olr.cg, olr.solve, olr.cgnr):
         with pytest.raises(olr.ConvergenceError, match="dtype=np.float32"):
             solver(A, random(rng, 100))
+
+
+def test_single_precision_that_leaves_x_undetermined_is_named():
+    A, b, _ = hinged_beam(300)
+    with pytest.raises(olr.ConvergenceError, match="double precision"):
+        olr.solve(A.astype("f"), b.astype("f"), rng=0)
+
+
+def test_the_zero_function_is_singular():
+    with pytest.raises(olr.SingularError):
+        olr.solve(olr.from_function((3, 3), matmat=lambda X: 0 * X), np.ones(3), rng=0)

@@ -42,10 +42,14 @@ class Budget:
         large = A.shape[0] > _LARGE_ARRAY and isinstance(A.stored(), np.ndarray)
         self.block_price = _WIDE_PRICE if A.cheap_blocks else _ARRAY_PRICE if large else 1
 
+    @property
+    def iterated(self) -> int:
+        return self._A.products - self.invested
+
     @contextmanager
     def investing(self) -> Iterator[None]:
         """The products taken meanwhile do not count as iterating."""
-        iterated = self._A.products - self.invested
+        iterated = self.iterated
         yield
         self.invested = self._A.products - iterated
 
@@ -54,7 +58,7 @@ class Budget:
         iterating to come. A forecast can be far too high, so it never suffices alone.
         """
         price = self.block_price if cost.in_blocks else 1
-        total, iterated = price * (cost.spent + cost.products), self._A.products - self.invested
+        total, iterated = price * (cost.spent + cost.products), self.iterated
         if self.stalled:
             allowed = max(cost.share * iterated, min(cost.share, 1) * _LAST_RESORT)
             return cost.if_stalled or total <= allowed

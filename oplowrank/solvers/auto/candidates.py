@@ -28,6 +28,11 @@ CANDIDATES = (
         cost=stored.cost_of_pricing,
         build=stored.factorization,
     ),
+    Candidate(  # a diagonal scaling
+        applies=lambda found: found.system.uneven and found.system.M is None,
+        cost=lambda found: sampled.COST_OF_SCALING,
+        build=sampled.diagonal_scaling,
+    ),
     Candidate(  # algebraic multigrid
         applies=lambda found: sp.issparse(found.stored),
         cost=lambda found: stored.COST_OF_MULTIGRID,
@@ -71,7 +76,7 @@ class _Attempt:
             self.steps = self.steps or candidate.build(found)
             with found.budget.investing():
                 step = next(self.steps, [])  # no cost is ever affordable once it has ended
-            if isinstance(step, Preconditioner):
+            if step is None or isinstance(step, Preconditioner):
                 self.costs = [FREE]
                 return step
             self.costs = [step] if isinstance(step, Cost) else step

@@ -19,12 +19,13 @@ class Preconditioner(NamedTuple):
     M: LinearOperator | None
     name: str  # as it stands in a sentence
     exact: bool = False  # whether it is the inverse but for rounding
+    scaled: bool = True  # whether the iteration is on the scaled system, if A has a scaling
 
 
 # The building of a preconditioner. It yields the cost of its next step, or several costs of which
 # any will do, and goes on when that is affordable. It also goes on after a preconditioner that
-# has proved too weak, and may then yield a stronger one.
-Steps: TypeAlias = Iterator[Cost | list[Cost] | Preconditioner]
+# has proved too weak, and may then yield a stronger one. None waits for the next look.
+Steps: TypeAlias = Iterator[Cost | list[Cost] | Preconditioner | None]
 
 
 class Findings:

@@ -6,16 +6,17 @@ solution, which grows along a null vector until b is lost in that rounding. This
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oplowrank.numerics.dense import Array, binary_scale
+from oplowrank.numerics.dense import Array, binary_scale, eps
 from oplowrank.preconditioners._direct import ASSEMBLY
-from oplowrank.solvers.auto.weighted import SLACK, WeightedSystem
+from oplowrank.solvers.auto.weighted import BY_SOLUTION, SLACK, WeightedSystem
 from oplowrank.solvers.columns import column_norms
-from oplowrank.solvers.system import PATIENCE, Method, shortfall
+from oplowrank.solvers.system import PATIENCE, Method, targets_for
 
 # Residuals, over eps times their terms: one that no round will improve, and one that rounding
 # explains once the iteration has stalled.
@@ -33,7 +34,8 @@ def _normalized(X: Array) -> Array:
 class SystemWithFloor(WeightedSystem):
     """With the default tolerance, a column at the floor has converged. With any, it is finished."""
 
-    exact = singular = False  # whether M is a factorization, and whether one has shown A singular
+    exact = False  # whether M is a factorization
+    proved_singular = False  # by a factorization
 
     def __init__(self, A: Any, b: ArrayLike, **options: Any) -> None:
         super().__init__(A, b, **options)
@@ -43,7 +45,7 @@ class SystemWithFloor(WeightedSystem):
 
     @property
     def unfinished(self) -> Array:
-        return np.flatnonzero((self.needed < 1) & ~self.at_floor)
+        return np.flatnonzero((self.targets < 1) & ~self.at_floor)
 
     def forgive(self) -> None:
         super().forgive()
@@ -54,11 +56,23 @@ class SystemWithFloor(WeightedSystem):
         if not (j := self.unfinished).size:
             return
         self._measure(j)
-        # Weights from x may be those of noise, but are all there is to go by if the scaling is not.
-        by_x = not (self.only_rounding and self._reliable)
-        self.relax(j)
+        self.accept_without_precaution(j)
+        # Noisy products may never meet the criteria that rest on x. But where the scaling may be
+        # the wrong one, those weights are all there is to go by.
+        excused = () if not self.only_rounding else BY_SOLUTION if self._reliable else ("penalty",)
         j = self.unfinished
-        self._accept_floor(j[self._within(j, _NEAR_FLOOR, by_x, lax=True)])
+        self._accept_floor(j[self._meets_or_is_within(j, _NEAR_FLOOR, SLACK, excused)])
+
+    def fall_back_on(self, X: Array, residual: Array) -> None:
+        """Take the columns of an earlier X that beat the unfinished ones, unless those are at
+        rounding: then they are all that this precision can give.
+        """
+        j = self.unfinished
+        j = j[
+            (residual[j] < self.residual[j]) & (self.proved_singular | (self.uncertainty[j] == 0))
+        ]
+        self.only_rounding = False
+        self._accept(j, X[:, j], np.inf)
 
     def _corrected(self, D: Array) -> Array:
         X, j = super()._corrected(D), self.round.columns
@@ -70,26 +84,30 @@ class SystemWithFloor(WeightedSystem):
         if not self.is_examined:
             return super()._judge(columns)
         super()._judge(j := columns[~self.at_floor[columns]])
-        plain = shortfall(self.goal[j], self.residual[j])
-        hopeless = (plain >= 1) | (not self.explicit and plain < _OUT_OF_REACH)
-        if self.only_rounding and (j := j[hopeless & (self.needed[j] < 1)]).size:
-            self.relax(j := j[self._within(j, _AT_FLOOR)])
-            self._accept_floor(j[self.needed[j] < 1])
+        plain = targets_for(self.goal[j], self.residual[j])
+        out_of_reach = not self.explicit and plain < _OUT_OF_REACH
+        j = j[((plain >= 1) | out_of_reach) & (self.targets[j] < 1)]
+        if self.only_rounding and j.size:  # the floor may spare the rounds that would show a stall
+            j = j[self._meets_or_is_within(j, _AT_FLOOR, self._slack)]
+            self.accept_without_precaution(j)
+            self._accept_floor(j[self.targets[j] < 1])
 
-    def _within(self, j: Array, floor: float, by_x: bool = True, lax: bool = False) -> Array:
+    def _meets_or_is_within(
+        self, j: Array, floor: float, slack: float, without: Collection[str] = ()
+    ) -> Array:
         """Whether every residual meets its goal or is within `floor` eps times its terms."""
-        weighted = self._weighted(j, floor, by_x, lax)
-        return np.minimum(self._shortfall(j, 1, 1, floor), weighted) >= 1
+        weighted = self._weighted(j, slack, floor, without)
+        return np.minimum(self._targets(j, 1, 1, floor), weighted) >= 1
 
     def _accept_floor(self, j: Array) -> None:
-        if self.singular:
+        if self.proved_singular:
             return
         if not (self.magnitudes.A.hermitian or self.exact):  # no left null vector would show
             j = j[self.only_rounding & (np.maximum(self.moved, self.scaled_residual)[j] <= _STEADY)]
         self.uncertainty[j] = [self._uncertainty(column) for column in j]
         j = j[self.uncertainty[j] < 1 / ASSEMBLY]
         self.at_floor[j], self.failures[j] = True, PATIENCE
-        self.needed[j[(self.residual[j] <= self.goal[j]) | (not self.explicit)]] = np.inf
+        self.targets[j[(self.residual[j] <= self.goal[j]) | (not self.explicit)]] = np.inf
 
     def _uncertainty(self, j: int) -> float:
         """How far rounding in the entries of A could move x along itself, relative to its length.
@@ -105,28 +123,34 @@ class SystemWithFloor(WeightedSystem):
             W = self.M._apply(_normalized(in_both_units), adjoint=True)
         elif not self.magnitudes.A.hermitian:
             return float(self.moved[j])
-        elif self.uneven and self._shortfall(np.array([j]), self.weights[:, [j]], SLACK) < 1:
+        elif self.uneven and self._targets(np.array([j]), self.weights[:, [j]], SLACK) < 1:
             W = np.hstack([x, x * (np.abs(b) < _CANCELLING * terms)[:, None]])
         W = _normalized(W).conj()
         change = self.unit * (terms @ np.abs(W)) + np.abs(r @ W)
-        return float(shortfall(change, np.abs((b - r) @ W)).max())
+        return float(targets_for(change, np.abs((b - r) @ W)).max())
 
     def describe_floor(self) -> list[str]:
         """A sentence, if the floor is why the residual is above the goal."""
         if not (floor := self.at_floor & (self.residual > self.goal)).any():
             return []
         return [
-            f"Rounding keeps the residual at {self.residual[floor].max():.0e}: the backward error "
-            f"is {self.backward_errors()[floor].max():.0e}, which is at rounding, and that may "
-            f"move x by about {self.uncertainty[floor].max():.0e} of its length"
+            f"Rounding keeps the residual at {self.residual[floor].max():.0e}, and may move x by "
+            f"about {self.uncertainty[floor].max():.0e} of its length. The backward error is "
+            f"{self.backward_errors()[floor].max():.0e}"
         ]
 
     def _cause(self, method: Method, column: int) -> str:
-        if not self.at_floor[column]:
-            return super()._cause(method, column)
-        floor = self.residual[self.at_floor].max()
-        return (
-            f"That is below the floor of about {floor:.0e} which rounding in {self.X.dtype} sets "
-            f"for this system, and x is as good as a direct solver's: pass "
-            f"rtol={_MARGIN * floor:.0e}, or leave rtol out to accept the floor"
-        )
+        precision = "single" if self.unit > eps(np.dtype(float)) else "double"
+        if self.at_floor[column]:
+            floor = self.residual[self.at_floor].max()
+            return (
+                f"That is below the floor of about {floor:.0e} which rounding in {precision} "
+                "precision sets for this system, and x is as good as a direct solver's: pass "
+                f"rtol={_MARGIN * floor:.0e}, or leave rtol out to accept the floor"
+            )
+        if precision == "single" and self.uncertainty[column] >= 1 / ASSEMBLY:
+            return (
+                "It has stalled on rounding in single precision (float32), which leaves x "
+                "undetermined: work in double precision or, if A is singular, use olr.lstsq"
+            )
+        return super()._cause(method, column)

@@ -29,8 +29,8 @@ class Phase:
 
     @property
     def name(self) -> str:
-        (M, name, exact), method = self.preconditioner, self.method.name
-        if M is None and self.system.scaling is None:
+        (M, name, exact, _), method = self.preconditioner, self.method.name
+        if M is None and not self.system.is_scaled:
             return f"plain {method}"
         if M is None:
             return f"{method} with a diagonal scaling"
@@ -39,7 +39,9 @@ class Phase:
     def run(self, last: int) -> None:
         """Iterate, up to iteration `last` of the whole solve. It may set a `successor`."""
         system, exact = self.system, self.preconditioner.exact
-        self.discard_useless_columns(spoiled=system.exact and system.singular)
+        # Start from zero where x does worse, or where the inverse of a singular A has spoiled it.
+        j, spoiled = system.unfinished, system.exact and system.proved_singular
+        system.discard(j if spoiled else j[system.scaled_residual[j] > 1])
         system.forgive()
         system.M, system.exact = self.preconditioner.M, exact
         system.maxiter = min(last, system.iterations + _REFINEMENTS) if exact else last
@@ -48,11 +50,6 @@ class Phase:
             system.refine()
         if self.successor is None:
             system.settle()
-
-    def discard_useless_columns(self, spoiled: bool = False) -> None:
-        """Those that do worse than zero, or all if the inverse of a singular A has spoiled them."""
-        j = self.system.unfinished
-        self.system.discard(j if spoiled else j[self.system.scaled_residual[j] > 1])
 
     def look_again(self) -> None:
         """After a stall, when far more may be spent on a successor."""
@@ -74,7 +71,7 @@ class Phase:
         """CG goes first wherever it might do, and shows soon enough if it will not."""
         found, system = self.found, self.system
         if found.definite:
-            A, M = self._start(equilibrate=system.M is None)
+            A, M = self._start(equilibrate=system.M is None and self.preconditioner.scaled)
             if M is None or is_hermitian(M, found.rng):
                 self.method = cg = ConjugateGradients(A, M)
                 try:
@@ -96,12 +93,20 @@ class Phase:
         found, system = self.found, self.system
         if equilibrate:
             found.equilibrate()
-        system.rescale(scaling := found.scaling)
+        # Rows of one size leave no hope that a scaling which was found is not needed.
+        system.rescale(scaling := found.scaling, self.preconditioner.scaled or not system.uneven)
         self._rounds: list[Round] = []
         self._steps, self._due = 0, _SETTLED
-        if scaling is None:
+        if scaling is None or not system.is_scaled:
             return found.A, system.M
-        return scaling.of(found.A), system.M and scaling.inverse().undone(system.M)
+        return scaling.of(found.A), None if system.M is None else scaling.inverse().undone(system.M)
+
+    def _note_spectrum(self, cg: ConjugateGradients) -> None:
+        found, system = self.found, self.system
+        if system.is_scaled or system.scaling is None:  # samples are taken of the scaled operator
+            found.condition = max(found.condition, cg.condition() or 1)
+            if system.M is None:
+                found.least, found.largest = cg.spectrum()
 
     def _watch(self) -> bool:
         """After each iteration: whether to end the phase."""
@@ -116,8 +121,6 @@ class Phase:
         if found.singular:  # no preconditioner will help, but b may still be in the range of A
             return self._steps > _HOPE and budget.remaining > system.maxiter * len(system.goal)
         if isinstance(self.method, ConjugateGradients):
-            found.condition = max(found.condition, self.method.condition() or 1)
-            if system.M is None:
-                found.least, found.largest = self.method.spectrum()
+            self._note_spectrum(self.method)
         self.look(f"{self.name} {budget.describe_forecast()} after {self._steps} iterations")
         return self.successor is not None

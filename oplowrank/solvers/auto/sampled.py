@@ -7,6 +7,7 @@ the products never double.
 
 import math
 from collections.abc import Generator
+from itertools import count
 
 import numpy as np
 
@@ -27,6 +28,11 @@ from oplowrank.solvers.auto.stored import inverted
 # The shares of the iterating so far that may go into a first sample, into more whose outcome is
 # unknown, and into a preconditioner whose cost the samples have shown.
 _FIRST, _BLIND, _PROMISING = 0.4, 0.15, 4
+COST_OF_SCALING = Cost(30, share=1.2, if_stalled=True)
+_TRIAL, _WORSE = (
+    40,
+    2,
+)  # products before the scaled and the plain iteration are compared, and by what
 COST_OF_FIRST_SAMPLE = Cost(_nystrom_growth.FIRST, _FIRST, in_blocks=True)
 COST_OF_FIRST_COUPLING = Cost(12, _FIRST, in_blocks=True)  # the norm, and a first block
 # Beyond so many entries, work on the samples takes longer than most products, or much memory.
@@ -62,13 +68,26 @@ def _more_samples(step: int, share: float, taken: int, ahead: float | None) -> l
     return costs
 
 
+def diagonal_scaling(found: Findings) -> Steps:
+    """Scaling can also spoil a clustered spectrum. So the scaled and the plain iteration take turns
+    whenever the present one is forecast to be clearly the slower, after ever longer trials.
+    """
+    budget = found.budget
+    for turn in count():
+        other = math.inf if budget.stalled else budget.remaining
+        yield Preconditioner(None, "no preconditioner", scaled=turn % 2 == 0)
+        until = budget.iterated + _TRIAL * 2**turn
+        while budget.iterated < until or not budget.remaining > _WORSE * other:
+            yield None
+
+
 def low_rank(found: Findings) -> Steps:
     """A Nyström preconditioner, whose samples are all kept as it grows."""
     sample, n = _nystrom_growth.GrowingSample(found.scaled(), found.rng), found.A.shape[0]
     offered, rank = math.inf, sample.next_rank(0)  # the error of the last preconditioner
     while sample.error and sample.rank < rank <= 2 * _widest(n) and sample.fits(rank):
         sample.grow(rank)
-        if sample.least <= 0:
+        if sample.least <= 0 or not sample.Y.any():
             return
         least = min(found.least, sample.least) if found.largest else sample.floor
         wanted = min(_STRONG * least, min(offered, found.largest or math.inf) / _STRONG)

@@ -107,8 +107,8 @@ def solve(
     if found.definite and not op.psd and found.stored is not None:
         found.definite = could_suit_cg(found.stored)
     name = "the given preconditioner" if own is None else "the operator's own preconditioner"
-    phase = _run(Phase(Search(found), Preconditioner(system.M, name)), renewable=maxiter is None)
-    phase.discard_useless_columns()
+    first = Preconditioner(system.M, name, scaled=system.M is not None)
+    phase = _run(Phase(Search(found), first), renewable=maxiter is None)
     if strict and found.singular and system.unfinished.size:
         raise _SingularSystemError(
             "A is singular to working precision, and b may be outside its range: the residual "
@@ -121,6 +121,7 @@ def solve(
 def _run(phase: Phase, renewable: bool) -> Phase:
     """The phases in turn, and the last of them. `renewable` gives each all of `maxiter`."""
     system, allowance = phase.system, phase.system.maxiter
+    best_X, least = np.zeros_like(system.X), np.ones(len(system.goal))
     phase.look("it costs little here")
     while True:
         if phase.successor is not None:
@@ -128,11 +129,14 @@ def _run(phase: Phase, renewable: bool) -> Phase:
             logger.debug("taking %s, because %s", phase.preconditioner.name, phase.reason)
         last = allowance + system.iterations * renewable
         phase.run(last)
-        if not system.unfinished.size or (system.iterations >= last and not renewable):
+        if not system.unfinished.size:
             return phase
-        if phase.successor is None:
+        better = system.residual < least
+        best_X[:, better], least[better] = system.X[:, better], system.residual[better]
+        if phase.successor is None and (renewable or system.iterations < last):
             phase.look_again()
-        if phase.successor is None:
+        if phase.successor is None or not (renewable or system.iterations < last):
+            system.fall_back_on(best_X, least)
             return phase
 
 
@@ -142,7 +146,7 @@ class _SingularSystemError(ConvergenceError, SingularError):
 
 def _solution(system: SystemWithFloor, method: Method, words: str, strict: bool) -> Solution:
     M = system.M
-    if M is None and system.scaling is not None:
+    if M is None and system.scaling is not None and system.is_scaled:
         M = system.scaling.diagonal(system.A.dtype)
     errors = system.backward_errors().reshape(system.shape[1:])[()]
     return system.solution(
@@ -156,7 +160,7 @@ def _describe(phase: Phase) -> str:
     singular = found.singular and not system.at_floor.any()
     if not reason and system.M is None and system.converged and not singular:
         reason = "no preconditioner would pay"
-        if system.scaling is not None:
+        if system.is_scaled:
             reason = "the rows or columns of A differ in size"
         elif found.budget.invested:
             reason += f" ({found.budget.invested} products went into looking for one)"

@@ -39,7 +39,7 @@ def inverted(found: Findings, invert: Callable[[], Any], name: str) -> Steps:
     except SingularError:
         M = None
     if M is None or getattr(M, "singular", False):
-        found.singular = found.system.singular = True
+        found.singular = found.system.proved_singular = True
     if M is not None:
         if hasattr(M, "_scaling"):
             found.adopt(M._scaling)

@@ -1,15 +1,18 @@
 """Residuals that do not depend on the units of the rows or of the unknowns.
 
-The plain residual sees only the largest rows. So the residual r is also judged as ‖W r‖ / ‖W b‖,
-for these diagonal weights W:
+The plain residual sees only the largest rows. So the residual r is also judged by these criteria,
+of which the first three are ‖W r‖ / ‖W b‖ for a diagonal W:
 
-- one over the size of each row, which puts r in the units of x;
-- the left side of the scaling of A, if it has one;
-- where the rows are uneven, one over the size of each row as x itself weighs its entries.
+"rows"      W brings the rows to one size, which puts r in the units of x;
+"scaling"   W is the left side of the scaling of A, if it has one;
+"solution"  where the rows are uneven, W looks at each row as x itself weighs its entries;
+"penalty"   there, too, the large rows must be as accurate as the small ones, or at rounding. A
+            penalty that ties two unknowns leaves the forces on them in the last digits of its rows.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -20,23 +23,27 @@ from oplowrank.preconditioners._magnitudes import Magnitudes
 from oplowrank.preconditioners._scaling import UNEVEN, Scaling, ratio
 from oplowrank.solvers.auto.symmetry import examined
 from oplowrank.solvers.columns import column_norms
-from oplowrank.solvers.system import Method, System, shortfall
+from oplowrank.solvers.system import Method, System, targets_for
 
 # What a weighted residual may be, over the goal. This much, so that the noise in probed weights
 # costs no iterations. But with the default tolerance we go further while we can, so that x is no
 # worse than in other units: a little if A is scaled, and far if that scaling may be the wrong one.
 SLACK, _SCALED_SLACK, _DOUBTFUL_SLACK = 4, 0.1, 1e-5
 _AIM = 0.2  # of what is needed, for a round whose own residual is not the one that is judged
-_ROW_FLOOR = 8  # a row's residual, over eps times its terms, that is not worth correcting
+_PENALTY_SLACK, _SMALL_ROW = 100, 0.1  # for "penalty", and the quantile of the rows that is small
+# A row's residual, over eps times its terms, that is not worth correcting; and one that rounding
+# explains even if probes have found the terms far too small.
+_ROW_FLOOR, _ROW_ROUNDING = 8, 64
 _NEGLIGIBLE = 1e-32  # an entry of x, over the largest, that no choice of units explains
+BY_SOLUTION = ("solution", "penalty")  # the criteria that need the terms of A x
 
 
 class WeightedSystem(System):
-    """A X = B, whose rounds are posed to a method as L A R Y = L B once it has a `scaling`."""
+    """A X = B. If it `is_scaled`, its rounds are posed to a method as L A R Y = L B."""
 
     magnitudes: Magnitudes
     scaling: Scaling | None = None
-    is_examined = uneven = False
+    is_examined = is_scaled = uneven = False
 
     def __init__(self, A: Any, b: ArrayLike, **options: Any) -> None:
         super().__init__(A, b, "solve", **options)
@@ -47,18 +54,21 @@ class WeightedSystem(System):
         self.unit = eps(self.A.dtype if single else self.X.dtype)
 
     def examine(self, rng: np.random.Generator) -> None:
-        """Find the sizes of the rows and judge by them, unless each row meets the goal alone."""
-        if not np.all(np.abs(self.R) <= self.goal * np.abs(self.B)):
+        """Find the sizes of the rows and judge by them, unless no weights could matter."""
+        below_all_of_b = np.abs(self.R) <= self.goal * np.abs(self.B).min(axis=0, initial=np.inf)
+        if not np.all(below_all_of_b | (self.goal >= np.maximum(self.residual, 1))):
             self.magnitudes, self.is_examined = examined(self.A, rng), True
             self.uneven = ratio(self.magnitudes.rows) > UNEVEN
             self._judge_afresh()
 
-    def relax(self, j: Array) -> None:
-        """Accept those of these columns that fall short only of what was a precaution."""
-        met = (self.residual[j] <= self.goal[j]) & (self._weighted(j, lax=True) >= 1)
-        self.needed[j[met]] = np.inf
+    def accept_without_precaution(self, j: Array) -> None:
+        """Finish those of these columns that meet every criterion with the plain `SLACK`."""
+        met = (self.residual[j] <= self.goal[j]) & (self._weighted(j, SLACK) >= 1)
+        self.targets[j[met]] = np.inf
 
-    def rescale(self, scaling: Scaling | None) -> None:
+    def rescale(self, scaling: Scaling | None, posed: bool) -> None:
+        """Judge by this scaling from now on and, if it is to be `posed`, iterate with it."""
+        self.is_scaled = posed and scaling is not None
         if scaling is not self.scaling:
             self.scaling = scaling
             self._judge_afresh()
@@ -91,14 +101,14 @@ class WeightedSystem(System):
 
     @property
     def scaled_residual(self) -> Array:
-        return 1 / shortfall(column_norms(self._left(self.B)), column_norms(self._left(self.R)))
+        return 1 / targets_for(column_norms(self._left(self.B)), column_norms(self._left(self.R)))
 
-    def _shortfall(self, j: Array, W: Array | float, slack: float, floor: float = 0) -> Array:
-        """By how much ‖W r‖ has yet to fall, if it may be `floor` eps times its terms."""
+    def _targets(self, j: Array, W: Array | float, slack: float, floor: float = 0) -> Array:
+        """The factors by which ‖W r‖ has yet to fall, if it may be `floor` eps times its terms."""
         allowed = slack * self.goal[j] * column_norms(W * self.B[:, j])
         if floor:
             allowed = np.maximum(allowed, floor * self.unit * column_norms(W * self.terms[:, j]))
-        return shortfall(allowed, column_norms(W * self.R[:, j]))
+        return targets_for(allowed, column_norms(W * self.R[:, j]))
 
     @property
     def _slack(self) -> float:
@@ -106,22 +116,30 @@ class WeightedSystem(System):
             return SLACK
         return _SCALED_SLACK if self._reliable or not self.uneven else _DOUBTFUL_SLACK
 
-    def _weighted(self, j: Array, floor: float = 0, by_x: bool = True, lax: bool = False) -> Array:
-        """The worst `_shortfall` of the weights."""
-        slack = SLACK if lax else self._slack
-        weights = [1 / self.magnitudes.rows[:, None]]
-        weights += [] if self.scaling is None else [self.scaling.left[:, None]]
-        weights += [self.weights[:, j]] if self.uneven and by_x else []
-        return np.asarray(np.min([self._shortfall(j, W, slack, floor) for W in weights], axis=0))
+    def _weighted(
+        self, j: Array, slack: float, floor: float = 0, without: Collection[str] = ()
+    ) -> Array:
+        """The least of the targets that the criteria set."""
+        rows = self.magnitudes.rows[:, None]
+        targets = [self._targets(j, 1 / rows, slack, floor)]
+        if self.scaling is not None:
+            targets.append(self._targets(j, self.scaling.left[:, None], slack, floor))
+        if self.uneven and "solution" not in without:
+            targets.append(self._targets(j, self.weights[:, j], slack, floor))
+        if self.uneven and "penalty" not in without:
+            size = np.quantile(rows, _SMALL_ROW) * column_norms(self.B[:, j] / rows)
+            rest = column_norms(self.R[:, j] * self._unfinished_rows(j, _ROW_ROUNDING))
+            targets.append(targets_for(_PENALTY_SLACK * self.goal[j] * size, rest))
+        return np.asarray(np.min(targets, axis=0))
 
     def _judge(self, columns: Array) -> None:
         super()._judge(columns)
         if self.is_examined and columns.size:
-            j, plain = columns, self.needed[columns]
-            met = np.minimum(plain, self._weighted(j, by_x=False)) >= 1
+            j, plain = columns, self.targets[columns]
+            met = np.minimum(plain, self._weighted(j, self._slack, without=BY_SOLUTION)) >= 1
             # The terms cost products, so they are measured only where they can decide.
             self._measure(j[np.where(met, self.uneven, self.only_rounding)])
-            self.needed[j] = np.minimum(plain, self._weighted(j))
+            self.targets[j] = np.minimum(plain, self._weighted(j, self._slack))
 
     def _measure(self, j: Array) -> None:
         """The terms |A| |x| + |b| of each row, and the weights that x gives the rows.
@@ -155,7 +173,7 @@ class WeightedSystem(System):
         W = 1 / self.magnitudes.rows[:, None]
         measured, estimated = column_norms(W * self.terms), column_norms(self.X)
         terms = np.where(measured > 0, measured, estimated + column_norms(W * self.B))
-        return 1 / shortfall(terms, column_norms(W * self.R))
+        return 1 / targets_for(terms, column_norms(W * self.R))
 
     def _cause(self, method: Method, column: int) -> str:
         cause = super()._cause(method, column)
@@ -163,34 +181,39 @@ class WeightedSystem(System):
             return cause
         return (
             "But that counts only the largest rows of A. With the rows brought to one size, the "
-            f"residual is {self._slack * self.goal[column] / self.needed[column]:.1e}. {cause}"
+            f"residual is {self._slack * self.goal[column] / self.targets[column]:.1e}. {cause}"
         )
 
     # The rounds
 
-    def _unfinished_rows(self, j: Array) -> Array:
-        """The residuals without their rows at rounding, which in a penalty outweigh all others."""
-        R = self.R[:, j]
-        return np.where(np.abs(R) > _ROW_FLOOR * self.unit * self.terms[:, j], R, 0)
+    def _unfinished_rows(self, j: Array, floor: float = _ROW_FLOOR) -> Array:
+        """A mask of the rows that are not at rounding. Those of a penalty would outweigh them."""
+        return np.asarray(np.abs(self.R[:, j]) > floor * self.unit * self.terms[:, j])
 
     def _progress(self) -> Array:
         if self.scaling is None:
             return np.stack([self.residual, self.residual])
-        rest = self._left(self._unfinished_rows(np.arange(len(self.goal))))
-        return np.stack([self.residual, column_norms(rest)])
+        rest = self.R * self._unfinished_rows(np.arange(len(self.goal)))
+        return np.stack([self.residual, column_norms(self._left(rest))])
 
     def _pose(self, columns: Array) -> tuple[Array, Array]:
         R, targets = super()._pose(columns)
         if not self.is_examined:
             return R, targets
-        weighted = self._weighted(columns)
+        weighted = self._weighted(columns, self._slack)
         if self.scaling is None:
             return R, np.minimum(targets, weighted / SLACK)
-        rest = self._unfinished_rows(columns)
-        R = np.where((weighted < 1) & rest.any(axis=0), rest, R)
-        # A round need never do more than one from zero would: the weights may mislead meanwhile.
-        most = min(self._slack, 1) * np.minimum(self.goal[columns], 1)
-        return self._left(R), _AIM * np.maximum(np.minimum(targets, weighted), most)
+        rows = self._unfinished_rows(columns)
+        rows |= (weighted >= 1) | ~rows.any(axis=0)
+        R, terms = R * rows, self.terms[:, columns] * rows
+        R, terms = (self._left(R), self._left(terms)) if self.is_scaled else (R, terms)
+        # The weights may mislead while x is far off. A round need never gain more than one from
+        # zero would, nor go below the rounding of its rows.
+        from_zero = min(self._slack, 1) * np.minimum(self.goal[columns], 1)
+        to_rounding = np.minimum(self.unit * column_norms(terms) / column_norms(R), 1)
+        return R, _AIM * np.max([np.minimum(targets, weighted), from_zero, to_rounding], axis=0)
 
     def _corrected(self, D: Array) -> Array:
-        return super()._corrected(D if self.scaling is None else self.scaling.right[:, None] * D)
+        if self.is_scaled and self.scaling is not None:
+            D = self.scaling.right[:, None] * D
+        return super()._corrected(D)
