@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import oplowrank as olr
 from operators._common import Array, large_graphs_allowed
 
+_MARKS = 8  # entries of each chunk that are compared between passes
 _FAN_IN = 8  # partial products that one task adds up
 
 
@@ -143,7 +144,7 @@ def _multiply(
             np.asarray((X.conj().T @ M).conj().T if adjoint else M @ X).astype(X.dtype, copy=False)
             for X, adjoint in operands
         ]
-    entries, mark = M.data if sp.issparse(M) else M, np.zeros(8, complex)
+    entries, mark = M.data if sp.issparse(M) else M, np.zeros(_MARKS, complex)
     if entries.size:
         mark[:] = entries.flat[np.linspace(0, entries.size - 1, len(mark)).astype(int)]
     return [*products, np.nan_to_num(mark, posinf=0, neginf=0)]

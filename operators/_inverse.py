@@ -13,6 +13,9 @@ import oplowrank as olr
 from operators._common import Array, as_numbers, as_sparse
 from operators._sparse_solvers import LU, Multigrid, largest, refuse_constant_null_vectors
 
+_NULL_RTOL = 1e-12  # how nearly M must annihilate a null vector, which may be a computed one
+_ROUNDING = 16  # the same in units of eps, which is more in single precision
+
 
 class SparseInverse(olr.LinearOperator):
     """The inverse of a sparse matrix, or its pseudo-inverse if a null space is given.
@@ -90,7 +93,7 @@ def _null_basis(M: Any, nullspace: ArrayLike | None, dtype: np.dtype[Any]) -> Ar
         raise ValueError(f"nullspace must have shape ({n},) or ({n}, k), not {N.shape}")
     if not N.size:
         return N
-    room = max(1e-12, *(16 * float(np.finfo(kind).eps) for kind in (N.dtype, dtype)))
+    room = max(_NULL_RTOL, *(_ROUNDING * float(np.finfo(kind).eps) for kind in (N.dtype, dtype)))
     N = N.reshape(n, -1).astype(np.promote_types(N.dtype, M.dtype))
     sizes = np.abs(N).max(axis=0)
     # Row by row, so that large coefficients in one place cannot excuse a defect in another.

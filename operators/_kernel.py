@@ -15,6 +15,9 @@ from operators._self_covariance import own_diagonal
 _TILE = 384  # points a side: the kernel's temporaries then stay in cache
 _USUAL = tuple(map(np.dtype, "dDfF"))
 _PROBES = 16  # rows that are compared with their columns to detect symmetry
+_ROUNDING = 64  # the asymmetry, in units of eps, of a kernel that still counts as Hermitian
+_EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
+_FIRST_BLOCK = slice(2), slice(3)  # not square, so that a transposed result shows
 _NOT_HERMITIAN = (
     "the kernel matrix was taken for Hermitian but is not Hermitian: pass hermitian=False to Kernel"
 )
@@ -64,7 +67,7 @@ class Kernel(olr.LinearOperator):
         self._y = self._x if y is None else _points(y, "y")
         if self._x.shape[1:] != self._y.shape[1:]:
             raise ValueError(f"x and y differ in dimension: {self._x.shape} and {self._y.shape}")
-        dtype = self._evaluate(slice(2), slice(3)).dtype
+        dtype = self._evaluate(*_FIRST_BLOCK).dtype
         self._own_diagonal = own_diagonal(kernel, self._x) if y is None else None
         if self._own_diagonal is not None:
             dtype = np.promote_types(dtype, self._own_diagonal.dtype)
@@ -77,7 +80,7 @@ class Kernel(olr.LinearOperator):
 
         # A kernel that is declared symmetric may lose digits, as |x|² - 2 x y + |y|² does.
         eps = float(np.finfo(dtype).eps)
-        self._rtol = eps**0.5 if self.hermitian else 64 * eps
+        self._rtol = eps**0.5 if self.hermitian else _ROUNDING * eps
         self._size = 0.0  # of the entries
         self._verified = False
         if self.hermitian:
@@ -173,7 +176,7 @@ def _points(values: ArrayLike, name: str) -> Array:
     points = as_numbers(values, name)
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"{name} must have shape (n,) or (n, d) with n > 0, not {points.shape}")
-    if np.asarray(values).dtype.kind in "iu" and np.abs(points).max() > 2**53:
+    if np.asarray(values).dtype.kind in "iu" and np.abs(points).max() > _EXACT_INTEGERS:
         raise ValueError(f"{name} holds integers too large for float64: subtract an offset")
     return points
 

@@ -11,6 +11,7 @@ import oplowrank as olr
 from operators._common import Array, as_sparse, by_panels
 from operators._inverse import SparseInverse, check_solver
 
+_LEAST_WIDTH = 8  # columns of a panel, so that the solver has some for each thread
 _PANEL = 2**22  # entries of the interior solution that are held at once
 
 
@@ -63,7 +64,7 @@ class SchurComplement(olr.LinearOperator):
                     "the solver: every connected part of M needs a kept index or a boundary"
                 ) from error
             self._S -= blocks[kept, others].stored() @ inverse @ blocks[others, kept].stored()
-        self._width = max(8, _PANEL // max(n, 1))
+        self._width = max(_LEAST_WIDTH, _PANEL // max(n, 1))
 
     def _matmat(self, X: Array) -> Array:
         return by_panels(self._S.matmat, X, len(X), self._width, threaded=False)

@@ -17,6 +17,7 @@ from operators._common import Array, as_numbers
 
 _TILE = 128  # points a call: few enough that the diagonal costs less than the test of symmetry
 _AGREEMENT = 0.25  # the power of eps to which the calls agree, if one takes roots of cancellations
+_ROUNDING = 64  # in eps times an entry, below which a difference is not noise that was added
 _NEEDS_ALL_POINTS = (
     "kernel(X) seems to work only for all points at once, so the matrix is kernel(x, x), without "
     "any noise that kernel(x) adds. Write Kernel(kernel, x, x) + olr.diagonal(noise)"
@@ -77,7 +78,8 @@ def _refuse_shared_noise(kernel: Callable[..., Any], x: Array) -> None:
     blocks = _both_calls(kernel, points[[counts.argmax()] * 2], None) if counts.max() > 1 else None
     if blocks is not None:
         added = np.abs(blocks[0] - blocks[1])
-        if added[0, 1] > added[0, 0] / 2 > 64 * np.finfo(added.dtype).eps * abs(blocks[1][0, 0]):
+        rounding = _ROUNDING * np.finfo(added.dtype).eps * abs(blocks[1][0, 0])
+        if added[0, 1] > added[0, 0] / 2 > rounding:
             raise ValueError(
                 "kernel(X) and kernel(X, X) differ between duplicate points, and Kernel can take "
                 "only the diagonal from the first. Put that term into kernel(X, Y) as well"

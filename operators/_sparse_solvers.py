@@ -11,6 +11,11 @@ import oplowrank as olr
 from operators._common import Array, by_panels
 
 _EPS = float(np.finfo(np.float64).eps)
+_ROW_SUM, _RESIDUAL = 4, 8  # the rounding in a row's sum and in a residual, in units of eps
+_WIDTH = 4  # of a panel: a column costs SuperLU more in a wide one
+_THREADED = 2**24  # bytes of the factors times columns, above which threads pay
+_PROBE_RTOL, _STALLED = 1e-6, 1e-3  # a trial solve's goal, and the residual that shows a null space
+_MAXITER = 1000  # far more than multigrid takes where it works
 _NOT_DEFINITE = (
     'solver="amg" needs a positive definite matrix, and this one is not: use solver="lu"'
 )
@@ -36,7 +41,7 @@ def largest(M: Any, axis: int) -> Array:
 def refuse_constant_null_vectors(M: Any, eps: float) -> None:
     """The usual way to be singular, which this finds even when M is rounded to single precision."""
     _, component = connected_components(abs(M) > 0, directed=False)
-    grounded = np.abs(M.sum(axis=1)) > 4 * eps * abs(M).sum(axis=1)
+    grounded = np.abs(M.sum(axis=1)) > _ROW_SUM * eps * abs(M).sum(axis=1)
     if not np.bincount(component, grounded).all():
         raise olr.SingularError(_SINGULAR)
 
@@ -52,8 +57,8 @@ class LU:
 
     def solve(self, B: Array, adjoint: bool) -> Array:
         panel = self.inverse.rmatmat if adjoint else self.inverse.matmat
-        # A column costs SuperLU more in a wide panel than in a narrow one.
-        return by_panels(panel, B, len(B), 4, threaded=self.inverse.nbytes * B.shape[1] > 2**24)
+        large = self.inverse.nbytes * B.shape[1] > _THREADED
+        return by_panels(panel, B, len(B), _WIDTH, threaded=large)
 
 
 class Multigrid:
@@ -72,14 +77,14 @@ class Multigrid:
 
         # A random right-hand side has a part in any null space, which no iteration removes.
         probe = np.random.default_rng(0).standard_normal((M.shape[0], 1))
-        if not self._iterate(probe, 1e-6).residual.max() < 1e-3:
+        if not self._iterate(probe, _PROBE_RTOL).residual.max() < _STALLED:
             raise olr.SingularError(
                 f'multigrid does not converge. Either it needs solver="lu", or {_SINGULAR}'
             )
 
     def _iterate(self, b: Array, rtol: float) -> olr.Solution:
         try:
-            return olr.cg(self.A, b, M=self.cycle, rtol=rtol, maxiter=1000, strict=False)
+            return olr.cg(self.A, b, M=self.cycle, rtol=rtol, maxiter=_MAXITER, strict=False)
         except olr.NotPositiveDefiniteError:
             raise olr.NotPositiveDefiniteError(
                 f"{_NOT_DEFINITE}, or pass nullspace= if it is only singular"
@@ -89,7 +94,7 @@ class Multigrid:
         def column(b: Array) -> Array:
             found = self._iterate(b, self.rtol)
             if not found.converged:
-                rounding = 8 * _EPS * np.max(abs(self.A.stored()) @ abs(found.x))
+                rounding = _RESIDUAL * _EPS * np.max(abs(self.A.stored()) @ abs(found.x))
                 if np.abs(b - self.A @ found.x).max() > rounding:
                     raise olr.ConvergenceError(
                         f"multigrid reached a residual of {found.residual.max():.1e}, and not "

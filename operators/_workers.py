@@ -61,17 +61,17 @@ class _Parcel:
     def __init__(self, A: olr.LinearOperator) -> None:
         self.name = f"oplowrank-{uuid.uuid4().hex}"
         self._A: olr.LinearOperator | None = None
-        dumps, remedy = pickle.dumps, ', or pip install "oplowrank[dask]" for cloudpickle'
+        dumps, advice = pickle.dumps, ', or pip install "oplowrank[dask]" for cloudpickle'
         with suppress(ImportError):
             import cloudpickle
 
-            dumps, remedy = cloudpickle.dumps, ""
+            dumps, advice = cloudpickle.dumps, ""
         try:
             self._bytes = dumps(A)
         except (pickle.PicklingError, TypeError, AttributeError) as error:
             raise TypeError(
                 f"the operator cannot be pickled, to be sent to other processes ({error}). Let it "
-                f"build what it needs on first use, or use a ThreadPoolExecutor{remedy}"
+                f"build what it needs on first use, or use a ThreadPoolExecutor{advice}"
             ) from error
 
     def open(self) -> olr.LinearOperator:

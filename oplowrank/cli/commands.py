@@ -19,6 +19,8 @@ from oplowrank.io.layouts import kind_of
 
 Facts = dict[str, Any]
 
+_DPI = 150  # of a plot: sharp on a screen, and still a small file
+
 COMPRESSIONS: dict[str, Callable[..., Any]] = {
     "svd": olr.svd,
     "eigh": olr.eigh,
@@ -111,7 +113,7 @@ def info(options: Namespace) -> Facts:
         raise ValueError(f"a result of the kind {kind!r} has no plot")
     (olr.plot.hss if kind.startswith("hss") else olr.plot.spectrum)(result, ax=figure.subplots())
     with replacing(options.plot) as file:
-        figure.savefig(file, format=Path(options.plot).suffix[1:].lower() or "png", dpi=150)
+        figure.savefig(file, format=Path(options.plot).suffix[1:].lower() or "png", dpi=_DPI)
     return _describe(result) | {"plot": options.plot}
 
 

@@ -48,7 +48,8 @@ def array(given: str, options: Namespace) -> Array:
     if hasattr(X, "matvec"):
         raise ValueError(f"{given} is an operator, where an array of numbers is needed")
     if sp.issparse(X):
-        require_memory(16 * X.shape[0] * X.shape[-1], f"{given} as a dense array")
+        entries = X.shape[0] * X.shape[-1]
+        require_memory(entries * np.dtype(complex).itemsize, f"{given} as a dense array")
         return np.asarray(X.toarray())
     return np.asarray(X)
 

@@ -16,6 +16,8 @@ import numpy as np
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_COLUMNS, _ROWS = 80, 20  # for a terminal that reports no size, on which tqdm would draw nothing
+
 _meter: ContextVar[Any] = ContextVar("meter", default=None)
 
 
@@ -53,10 +55,9 @@ def _meter_class() -> Any:
 
 def _new_meter(name: str) -> Any:
     layout = "{desc}: {n} products{postfix} [{elapsed}]"
-    # The size is given, because tqdm draws nothing on a terminal that reports none.
-    columns = shutil.get_terminal_size().columns or 80
+    columns = shutil.get_terminal_size().columns or _COLUMNS
     meter = _meter_class()(
-        desc=name, bar_format=layout, file=sys.stderr, miniters=0, ncols=columns - 1, nrows=20
+        desc=name, bar_format=layout, file=sys.stderr, miniters=0, ncols=columns - 1, nrows=_ROWS
     )
     meter.counter = None
     return meter
@@ -78,18 +79,14 @@ def _outcome(result: Any) -> str:
 
 
 def aside(work: Callable[[], T]) -> T:
-    """Do `work`, which may be the user's code, out of sight of the line."""
+    """Do `work`, which may be the user's code, without letting it write on the line."""
     return work() if _meter.get() is None else _under(None, work)
 
 
-def offer(counter: Any) -> None:
+def register(counter: Any) -> None:
     """The first counter of products that a public call makes is the one that its line follows."""
     if (meter := _meter.get()) is not None and meter.counter is None:
         meter.counter = counter
-
-
-def is_shown() -> bool:
-    return _meter.get() is not None
 
 
 def follows(counter: Any) -> bool:

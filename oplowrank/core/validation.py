@@ -11,16 +11,17 @@ import scipy.sparse as sp
 from oplowrank.core.frames import from_frame, from_objects, is_frame
 from oplowrank.numerics.dense import Array, DType, is_single
 
+_RTOL, _SINGLE_RTOL = 1e-8, 1e-4  # the defaults, which keep about half of the digits
+
 
 def float_dtype(dtype: Any, name: str = "the operator") -> DType:
     """The LAPACK type that holds `dtype`. Integers and booleans become float64."""
     given = np.dtype(dtype)
     if given.kind in "biu":
         return np.dtype(np.float64)
-    if given.kind == "f" and given.itemsize <= 8:
-        return np.dtype(np.float64 if given.itemsize == 8 else np.float32)
-    if given.kind == "c" and given.itemsize <= 16:
-        return np.dtype(np.complex128 if given.itemsize == 16 else np.complex64)
+    for kind in map(np.dtype, "fdFD"):
+        if given.kind == kind.kind and given.itemsize <= kind.itemsize:
+            return kind
     raise TypeError(f"{name} must hold numbers of at most double precision, not {given}")
 
 
@@ -76,9 +77,9 @@ def as_tolerance(value: Any, name: str) -> float:
 
 
 def as_rtol(rtol: Any, dtype: DType) -> float:
-    """`rtol`, whose default keeps about half of the digits of `dtype`."""
+    """`rtol`, or the default for `dtype`."""
     if rtol is None:
-        return 1e-4 if is_single(dtype) else 1e-8
+        return _SINGLE_RTOL if is_single(dtype) else _RTOL
     return as_tolerance(rtol, "rtol")
 
 

@@ -8,13 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from oplowrank.numerics.parallel import CHUNK, if_small, spread
+from oplowrank.numerics.parallel import if_small, spread
 
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 OVERFLOW = "the operator's products overflow: scale it down"
+_NO_UNDERFLOW = 1e-250  # a sum of squares above this has lost nothing of weight
+_SEEDS = 2**63
 
 
 def eps(dtype: DType) -> float:
@@ -59,12 +61,8 @@ def binary_scale(X: Array, axis: int | None = None) -> Array:
 def frobenius(X: Array) -> float:
     """The Frobenius norm, without overflow or underflow."""
     x = X.astype(double(X.dtype), copy=False).ravel("K").view(np.float64)
-
-    def part(i: slice) -> float:
-        return float(np.einsum("i,i", x[i], x[i]))  # not BLAS, whose threads spin on after a call
-
-    squares = sum(spread(part, len(x), 1)) if len(x) > 16 * CHUNK else part(slice(None))
-    if 1e-250 < squares < math.inf:
+    squares = float(np.einsum("i,i", x, x))  # not BLAS, whose threads spin on after a call
+    if _NO_UNDERFLOW < squares < math.inf:
         return math.sqrt(squares)
     if not np.isfinite(x).all():
         return squares
@@ -93,7 +91,7 @@ def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) ->
     """A matrix whose entries have standard normal real parts, and imaginary parts if complex."""
     G = np.empty((rows, columns), dtype)
     parts = G.view(np.finfo(dtype).dtype)
-    seed = int(rng.integers(2**63))
+    seed = int(rng.integers(_SEEDS))
 
     def fill(i: slice) -> None:
         stream = np.random.Generator(np.random.SFC64([seed, i.start]))

@@ -7,6 +7,7 @@ from oplowrank.numerics import cgroups
 
 _SMALL = 2**26  # bytes that are not worth asking the system about
 _SHARE = 0.8  # of what is available: the rest is for temporaries, and for other processes
+_KILO = 1000
 
 # The limits of ulimit -v and ulimit -d, and the size of the process that each is a limit on.
 _PROCESS_LIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}
@@ -33,9 +34,9 @@ def available_bytes() -> float:
 
 def format_bytes(nbytes: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
-        if nbytes < 999.5:
+        if round(nbytes) < _KILO:
             return f"{nbytes:.3g} {unit}"
-        nbytes /= 1000
+        nbytes /= _KILO
     return f"{nbytes:.3g} TB"
 
 

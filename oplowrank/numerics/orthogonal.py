@@ -18,6 +18,10 @@ from oplowrank.numerics.products import is_tall, matrix_product, tall_product
 
 _RESOLVED = 1e-7  # a Gram matrix shows singular values down to this share of the largest
 _CONDITION = 4  # up to which one step leaves the basis orthonormal to rounding
+_STEPS_TO_RESOLVE = 2  # a direction that so many steps do not resolve has less weight than rounding
+_STALLED = 4  # steps, after which weak directions are replaced too, so that the loop must end
+_WEAK = 1e-3  # a singular value over the largest, below which its direction is then replaced
+_SAFE = 1e50  # a norm up to this, or down to its inverse, gives a Gram matrix that is within range
 
 
 class Basis(NamedTuple):
@@ -45,8 +49,7 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
             sigma, removed = np.sqrt(np.maximum(-squares, 0)), norm2(overlap)
             finished = sigma[-1] > max(sigma[0] / _CONDITION, removed)
             least = _RESOLVED * (sigma[0] or 1.0)
-            # What is still out of sight after two steps has less weight than rounding.
-            lost = sigma <= least if step >= 2 else np.full(b, sigma[0] == 0)
+            lost = sigma <= least if step >= _STEPS_TO_RESOLVE else np.full(b, sigma[0] == 0)
             sigma = np.maximum(sigma, least)
             T, R = W / sigma, sigma[:, None] * ct(W) @ R
             if finished and step:  # Y is near its basis, so keep the order of its columns
@@ -54,8 +57,8 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
         Y = tall_product(Y, T, out=Y) if is_tall(Y) else Y @ T
         if finished:
             break
-        if step >= 4:
-            lost |= sigma < 1e-3 * max(sigma[0], removed)
+        if step >= _STALLED:
+            lost |= sigma < _WEAK * max(sigma[0], removed)
         if lost.any():
             Y[:, lost], R[lost] = gaussian(rng, m, int(lost.sum()), Y.dtype) / math.sqrt(m), 0
     return Basis(Y, R, C)
@@ -64,7 +67,7 @@ def orthonormalize(Y: Array, rng: np.random.Generator, against: Array | None = N
 def _project(Y: Array, old: Array) -> tuple[Array, float, Array, Array]:
     """Y / scale less its part in `old`; the scale; that part's coefficients; the Gram matrix."""
     scale = 1.0
-    if not 1e-50 < require_finite(Y) < 1e50:
+    if not 1 / _SAFE < require_finite(Y) < _SAFE:
         scale = float(binary_scale(Y))
         Y = Y / scale
     overlap = np.zeros((0, Y.shape[1]), Y.dtype)

@@ -15,6 +15,7 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 
 CHUNK = 2**17  # array entries in one task: its temporaries then stay in cache
+_SMALL = 256  # the order up to which a factorization gains nothing from threads
 
 
 class _Helpers:
@@ -50,7 +51,7 @@ if hasattr(os, "register_at_fork"):
 
 def if_small(M: Any) -> AbstractContextManager[object]:
     """`one_thread`, unless a factorization of the matrix M would gain from more."""
-    return one_thread() if max(M.shape) <= 256 else nullcontext()
+    return one_thread() if max(M.shape) <= _SMALL else nullcontext()
 
 
 def spread(task: Callable[[slice], T], count: int, size: int) -> list[T]:

@@ -9,34 +9,47 @@ from oplowrank.numerics.dense import Array, DType
 from oplowrank.numerics.parallel import CHUNK, spread
 
 PANEL = 5  # the long vectors that a sparse matrix takes at once: more would not stay in cache
+_FEW_COLUMNS = 64  # up to which the time of a dense product is that of reading the matrix
+_LARGE = 8 * CHUNK  # entries of a matrix that does not stay in cache
+_BY_VECTORS = 3  # columns: for a block BLAS first copies M, which costs four products with a vector
+_TILE = (256, 4096)  # converted at once, with the long side along the matrix's layout
+_THIN, _ASPECT = 256, 64  # the most columns of a tall matrix, and its least rows for each column
+_SPARSE_COLUMNS = 8  # the fewest for which a sparse product is split over threads
+_ROW_TASK = 4  # chunks of the result in one task, since slicing a sparse matrix takes time
+_ROW_NONZEROS = 64  # in a row, that cost as much as writing its result
+_COPY_TASKS = 8  # in a chunk: a copy that changes the layout needs the fastest cache
 
 
 def matrix_product(M: Any, X: Array) -> Array:
     """M @ X, for an array or a sparse matrix M whose dtype is no wider than that of X."""
-    narrower = M.dtype != X.dtype == np.promote_types(M.dtype, X.dtype)
-    if narrower and M.size > 8 * CHUNK and not sp.issparse(M):
-        return converting_product(M, X)
-    if X.shape[1] == 1:
-        return np.asarray(M @ X[:, 0]).reshape(-1, 1)
+    width = X.shape[1]
     if sp.issparse(M):
         return _sparse_product(M, X)
-    if is_tall(M):
-        out = np.empty_like(M, np.result_type(M, X), shape=(len(M), X.shape[1]))
-        return tall_product(M, X, out)
-    if is_tall(M.T):
+    if M.size <= _LARGE:
+        return np.asarray(M @ X)
+    if M.dtype != X.dtype == np.promote_types(M.dtype, X.dtype):
+        return converting_product(M, X)
+    if width > 1 and is_tall(M):
+        return tall_product(M, X, np.empty_like(M, np.result_type(M, X), shape=(len(M), width)))
+    if width > 1 and is_tall(M.T):
         return np.asarray(sum(spread(lambda i: M[:, i] @ X[i], len(X), len(M))))
-    if 1 < X.shape[1] <= 3 and M.size > 8 * CHUNK and M.dtype == X.dtype:
-        # For a block, BLAS first copies M, which costs as much as four products with a vector.
+    if 1 < width <= _BY_VECTORS and M.dtype == X.dtype:
         return np.stack([M @ x for x in X.T.copy()], axis=1)
-    if 3 < X.shape[1] <= 64 and M.size > 8 * CHUNK and M.flags.f_contiguous:
-        return np.asarray(X.T @ M.T).T  # BLAS makes that copy in half of the time this way round
+    if _BY_VECTORS < width <= _FEW_COLUMNS and M.flags.f_contiguous:
+        return np.asarray(X.T @ M.T).T  # BLAS copies M in half of the time this way round
     return np.asarray(M @ X)
+
+
+def symmetric_product(M: Any, X: Array) -> Array:
+    """M @ X for M = Mᵀ, by whichever of the two `matrix_product` is faster with."""
+    by_rows = isinstance(M, np.ndarray) and M.flags.c_contiguous
+    return matrix_product(M.T if by_rows and _BY_VECTORS < X.shape[1] <= _FEW_COLUMNS else M, X)
 
 
 def converting_product(M: Array, X: Array) -> Array:
     """M @ X in the dtype of X. NumPy would convert all of M at once, and M may be a huge file."""
     by_rows, Y = M.strides[0] >= M.strides[1], np.zeros((len(M), X.shape[1]), X.dtype)
-    height, width = (256, 4096) if by_rows else (4096, 256)
+    height, width = _TILE if by_rows else _TILE[::-1]
     for i in (slice(start, start + height) for start in range(0, M.shape[0], height)):
         for j in (slice(start, start + width) for start in range(0, M.shape[1], width)):
             Y[i] += M[i, j].astype(X.dtype, copy=False) @ X[j]
@@ -45,7 +58,7 @@ def converting_product(M: Array, X: Array) -> Array:
 
 def is_tall(M: Array) -> bool:
     """Whether M is so long and thin that threads do better by its rows than inside BLAS."""
-    return M.size > 8 * CHUNK and M.shape[1] <= 256 and len(M) > 64 * M.shape[1]
+    return M.size > _LARGE and M.shape[1] <= _THIN and len(M) > _ASPECT * M.shape[1]
 
 
 def tall_product(M: Array, X: Array, out: Array) -> Array:
@@ -67,14 +80,14 @@ def transposed(X: Array) -> Array:
 def by_columns(X: Array, dtype: DType) -> Array:
     """A copy of a tall X that is laid out by columns."""
     Y = np.empty(X.shape, dtype, order="F")
-    spread(lambda i: np.copyto(Y[i], X[i]), len(X), 8 * X.shape[1] + 1)
+    spread(lambda i: np.copyto(Y[i], X[i]), len(X), _COPY_TASKS * X.shape[1] + 1)
     return Y
 
 
 def _sparse_product(M: Any, X: Array) -> Array:
     """SciPy's product runs on one thread, and first copies an X that is not laid out by rows."""
     rows, width = M.shape[0], X.shape[1]
-    if width < 8 or max(M.nnz * width, X.size) < 8 * CHUNK:
+    if width < _SPARSE_COLUMNS or max(M.nnz * width, X.size) < _LARGE:
         return np.asarray(M @ X)
 
     def by_rows(i: slice) -> None:
@@ -88,5 +101,5 @@ def _sparse_product(M: Any, X: Array) -> Array:
         spread(by_panels, width, min(len(X), CHUNK // PANEL))
     else:
         M, X, Y = M.tocsr(), np.ascontiguousarray(X), np.empty((rows, width), X.dtype)
-        spread(by_rows, rows, width * (1 + M.nnz // (64 * rows)) // 4)
+        spread(by_rows, rows, width * (1 + M.nnz // (_ROW_NONZEROS * rows)) // _ROW_TASK)
     return Y

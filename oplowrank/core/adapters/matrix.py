@@ -11,10 +11,11 @@ from oplowrank.core.operator.sampling import sample_stored
 from oplowrank.core.validation import as_finite, as_floats, float_dtype
 from oplowrank.numerics.dense import Array, ct, eps
 from oplowrank.numerics.memory import require_memory
-from oplowrank.numerics.products import matrix_product
+from oplowrank.numerics.products import matrix_product, symmetric_product
 
 _TILE = 256  # an array is inspected in pieces, because it may be a map of a huge file
 ROUNDING = 16  # the asymmetry, in units of eps, that forming B D Bᴴ can leave
+_ROW_SUM = 4  # the rounding in the sum of a sparse row, in units of eps
 NOT_HERMITIAN = (
     "the matrix is declared Hermitian (hermitian=True or psd=True), "
     "but is not Hermitian: it differs from its conjugate transpose"
@@ -42,9 +43,7 @@ class Matrix(LinearOperator):
         self._symmetric = found and M.dtype.kind == "f"
 
     def _matmat(self, X: Array) -> Array:
-        if self._symmetric and X.shape[1] > 3 and _by_rows(self._M):
-            return matrix_product(self._M.T, X)  # the same, and faster
-        return matrix_product(self._M, X)
+        return (symmetric_product if self._symmetric else matrix_product)(self._M, X)
 
     def _rmatmat(self, X: Array) -> Array:
         return matrix_product(self._M.T, X.conj()).conj()
@@ -72,10 +71,6 @@ class Matrix(LinearOperator):
         m, n = self.shape
         require_memory(m * n * self.dtype.itemsize, f"a dense {m} x {n} matrix")
         return np.asarray(self._M.toarray() if sp.issparse(self._M) else self._M.copy())
-
-
-def _by_rows(M: Any) -> bool:
-    return isinstance(M, np.ndarray) and M.flags.c_contiguous
 
 
 def _tiles(n: int, start: int = 0) -> list[slice]:
@@ -148,4 +143,5 @@ def _check_claims(M: Any, psd: bool, hermitian: bool) -> None:
 
 def _is_diagonally_dominant(M: Any) -> bool:
     """Gershgorin's proof that a Hermitian matrix is semidefinite."""
-    return bool(np.all(abs(M).sum(axis=1) / 2 <= (1 + 4 * eps(M.dtype)) * M.diagonal().real))
+    room = 1 + _ROW_SUM * eps(M.dtype)
+    return bool(np.all(abs(M).sum(axis=1) / 2 <= room * M.diagonal().real))

@@ -22,7 +22,8 @@ class Alias(Composite):
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
         self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
-        self.trusted_adjoint = A.trusted_adjoint and not A.hermitian  # which may be a false claim
+        # The products of a Hermitian operator serve for its adjoint too, and the flag may be false.
+        self.trusted_adjoint = A.trusted_adjoint and not (A.hermitian or self.hermitian)
         self.points = points_of(A)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
@@ -57,7 +58,7 @@ class Counted(Alias):
         super().__init__(A, hermitian=A.hermitian, psd=A.psd)
         self.products = 0
         self.calls = 0
-        progress.offer(self)
+        progress.register(self)
 
     def _count(self, products: int, work: Callable[[], T]) -> T:
         with self._lock:
@@ -66,20 +67,6 @@ class Counted(Alias):
         result = progress.aside(work)
         progress.refresh()
         return result
-
-    def _apply(self, X: Array, adjoint: bool = False) -> Array:
-        """Without the layers in between, where they do nothing: an iteration would feel them."""
-        if (
-            X.dtype is not self.dtype
-            or not X.size
-            or not self.shape[adjoint]
-            or progress.is_shown()
-        ):
-            return super()._apply(X, adjoint)
-        with self._lock:
-            self.products += X.shape[1]
-            self.calls += 1
-        return self._A._apply(X, adjoint)
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._count(X.shape[1], partial(super()._product, X, adjoint))
