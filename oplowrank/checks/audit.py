@@ -20,8 +20,13 @@ from oplowrank.numerics.parallel import one_thread
 # What `.error` adds, over a mismatch of the adjoint: the estimate is rough, and an inner solver can
 # give both sides a bias that exceeds their difference.
 MISMATCH = 4
-PROBES = 4
+PROBES = 4  # the most further products that measure the noise, if a mismatch is in doubt
 _GROSS = 1e-3  # a mismatch, over the size of the operator, that no tolerance excuses
+_NONLINEAR = 0.5  # noise, over the size of the operator, that no inexact solver explains
+_LONG_SUMS = 0.1  # the rounding of a dot product of n terms, in units of eps √n
+_DOUBTFUL, _CERTAIN = 3, 30  # a mismatch over the noise: beyond chance, and beyond all doubt
+_ADVISED = 4  # the tolerance that a message suggests, over the least that the mismatch allows
+_COLUMNS = 4  # of the sample that `adjoint_fault` takes
 
 
 class Audit(NamedTuple):
@@ -67,7 +72,7 @@ def audit(
         return np.ravel(np.abs(scaled(A._apply(x.astype(A.dtype))) - expected) / deviation)
 
     noise = probe()
-    if frobenius(noise) > max(0.5 * size, negligible / scale):
+    if frobenius(noise) > max(_NONLINEAR * size, negligible / scale):
         raise ValueError(
             "the operator is not linear: A(x + y) is far from A x + A y. Look for a constant term, "
             "for state that is kept between calls, or for terms that cancel down to rounding"
@@ -85,14 +90,14 @@ def audit(
         mismatch = max(mismatch / 2, dot_test(*adjoint))
 
     def explained() -> float:
-        long_sums = eps(Y.dtype) * math.sqrt(max(A.shape)) / 10
+        long_sums = _LONG_SUMS * eps(Y.dtype) * math.sqrt(max(A.shape))
         return max(frobenius(noise), (eps(A.dtype) + long_sums) * size)
 
     for _ in range(min(spare, PROBES)):  # noise of low rank can be small by chance
-        if mismatch > 3 * explained():
+        if mismatch > _DOUBTFUL * explained():
             noise = np.maximum(noise, probe())
-    mismatch *= mismatch > 3 * explained()
-    return Audit(scale * size, scale * noise, scale * mismatch, mismatch > 30 * explained())
+    mismatch *= mismatch > _DOUBTFUL * explained()
+    return Audit(scale * size, scale * noise, scale * mismatch, mismatch > _CERTAIN * explained())
 
 
 def describe_mismatch(
@@ -149,13 +154,13 @@ def refuse_mismatch(
             raise ValueError(fault)
         raise _SlightMismatch(
             f"{fault}. An inexact inner solver can do that too: then tighten it, or loosen the "
-            f"tolerance to about atol={4 * MISMATCH * found.mismatch:.0e}"
+            f"tolerance to about atol={_ADVISED * MISMATCH * found.mismatch:.0e}"
         )
 
 
 def adjoint_fault(A: LinearOperator, rng: np.random.Generator) -> str | None:
     """What a small sample of its own shows to be wrong with half of the adjoint's digits."""
-    Omega = gaussian(rng, A.shape[1], 4, A.dtype)
+    Omega = gaussian(rng, A.shape[1], _COLUMNS, A.dtype)
     found = audit(A, Omega, A._apply(Omega), rng)
     return describe_mismatch(A, found, allowed=math.sqrt(eps(A.dtype)) * found.size)
 

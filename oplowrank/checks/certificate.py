@@ -21,6 +21,8 @@ ROUNDING = 4  # the part of `.error`, in units of eps ‖A‖, that no product c
 TEST_PRODUCTS = 2  # that `Certificate.test` takes beyond its sample, unless it is in doubt
 _NOISY = 30  # noise, in units of eps, that is no longer put down to rounding
 _FLOOR = 2  # singular values below so many eps ‖A‖, or half of the noise, are not those of A
+_CLEAR = 4  # a singular value of so many times that floor stands clear of it
+_LONG_SUMS = 0.25  # the rounding of a sum of n terms, in units of eps √n
 _NEARLY_EXACT = 30  # a bound within so many times the allowance is not worth sharpening
 _BLAME = 8  # a mismatch over an eighth of the tolerance takes up half of it
 
@@ -93,6 +95,11 @@ class Certificate:
     def floor(self, norm: float) -> float:
         """The size of the singular values that cannot be told from rounding and noise."""
         return max(_FLOOR * eps(self.A.dtype), self.noise / 2) * norm + self.mismatch
+
+    def resolution(self, norm: float) -> float:
+        """The size under which further steps would only find more rounding and noise."""
+        long_sums = _LONG_SUMS * math.sqrt(max(self.A.shape)) * eps(self.A.dtype)
+        return max(_CLEAR * self.floor(norm), long_sums * norm)
 
     def allowance(self, norm: float) -> float:
         """What every bound includes for the error that products cannot show."""

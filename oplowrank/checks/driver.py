@@ -43,6 +43,7 @@ class Attempt(Generic[R]):
     tolerance: float  # infinite for a fixed rank
     norm: float  # of A, from below
     acceptable: bool = True  # False if the method knows of a fault that the error does not show
+    lower: float = 0.0  # a bound on the error from below, or else the same estimate
     stalled: bool = False  # set by the driver: whether it has gained little on the earlier ones
 
 

@@ -30,7 +30,17 @@ from oplowrank.numerics.dense import OVERFLOW, Array, DType, Seed, frobenius, ga
 
 FAILURE = 1e-9  # the probability that a certified bound is wrong
 SHARP = 2.5  # a bound is refined until it is within this factor of the truth
-_MAX_STEPS = 40
+_BISECTION = 1e-6  # the relative accuracy to which an upper bound is worked out
+
+# So many steps with two vectors bring the bounds within this factor of each other. A closer
+# `patience` takes more, as one over the root of the gap.
+_MAX_STEPS, _PATIENCE = 40, 1.2
+# Where a product costs the same at any width: the widest block, and the fewest steps that the
+# budget is to allow.
+_CHEAP_WIDTH, _CHEAP_STEPS = 32, 8
+
+_NORM_FAILURE = 1e-3  # the probability that `norm` misses its tolerance
+_NORM_RTOL = 1e-5  # its least tolerance, which can already take thousands of products
 
 
 def _bidiagonalize(A: LinearOperator, start: Array) -> Iterator[list[float]]:
@@ -66,7 +76,7 @@ def _upper_bound(b: list[float], lower: float, height: float) -> float:
     roots = _roots(b[:-1]) / lower
     goal = height + float(np.log(np.array(b) / lower).sum())
     left, right = 1.0, 1.0 + math.exp(goal / len(b))
-    while right > left * (1 + 1e-6):
+    while right > left * (1 + _BISECTION):
         middle = math.sqrt(left * right)
         left, right = (left, middle) if np.log(middle - roots).sum() >= goal else (middle, right)
     return lower * right
@@ -123,7 +133,7 @@ def bracket(
     goal: float = math.inf,
     failure: float = FAILURE,
     max_products: float = math.inf,
-    patience: float = 1.2,
+    patience: float = _PATIENCE,
     width: int = 2,
     known: float = 0.0,
 ) -> tuple[float, float]:
@@ -136,8 +146,8 @@ def bracket(
     """
     # One Gaussian number in single precision is too often zero to stand alone.
     width = max(width, 2) if is_single(E.dtype) else width
-    width = int(max(2, min(32, max_products / 8))) if E.cheap_blocks else width
-    steps = _MAX_STEPS * math.sqrt(0.2 / (patience - 1)) * max(1, 2 / width)
+    width = int(max(2, min(_CHEAP_WIDTH, max_products / _CHEAP_STEPS))) if E.cheap_blocks else width
+    steps = _MAX_STEPS * math.sqrt((_PATIENCE - 1) / (patience - 1)) * max(1, 2 / width)
     steps = int(min(steps + 0.5, max_products / width))
     lower, upper = 0.0, math.inf
     for lower, upper in islice(_both_ways(E, width, failure, rng), steps):
@@ -164,9 +174,9 @@ def norm(A: Any, *, rtol: float = 0.01, rng: Seed = None) -> float:
     >>> round(olr.norm(olr.diagonal([3, -7, 1]), rng=0), 6)
     7.0
     """
-    op, rtol = aslinearoperator(A), max(as_tolerance(rtol, "rtol"), 1e-5)
+    op, rtol = aslinearoperator(A), max(as_tolerance(rtol, "rtol"), _NORM_RTOL)
     require_adjoint(op)
-    bounds = brackets(op, 1, 1e-3, np.random.default_rng(rng))
+    bounds = brackets(op, 1, _NORM_FAILURE, np.random.default_rng(rng))
     return next(lower for lower, upper in bounds if upper <= (1 + rtol) * lower)
 
 

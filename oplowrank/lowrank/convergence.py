@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from oplowrank.lowrank.iterations import Chebyshev, Iteration
+from oplowrank.lowrank.algorithms.history import Iterate
 from oplowrank.lowrank.tracer import trace
 from oplowrank.numerics.dense import Array, ct, gaussian, hermitian_part
 from oplowrank.numerics.parallel import if_small
@@ -24,55 +24,54 @@ _QUICK_WIDTH = 256  # up to which judging a basis costs little beside a step
 _GROWTH = 0.2  # of a wider Krylov basis, before it is judged again
 
 
-def blocks_to_add(finder: Iteration) -> int:
+def blocks_to_add(found: Iterate) -> int:
     """How many blocks to take before the next judgement."""
-    if finder.width <= _QUICK_WIDTH:
-        return 1
-    return max(1, int(_GROWTH * finder.width / finder.history[0].sampled))
+    width = found.Q.shape[1]
+    return 1 if width <= _QUICK_WIDTH else max(1, int(_GROWTH * width / found.history[0].sampled))
 
 
-def at_limit(finder: Iteration, returns_values: bool) -> bool:
+def at_limit(found: Iterate, returns_values: bool) -> bool:
     """Whether the steps that are taken without a budget have run out."""
-    if finder.steps < _STEPS or not returns_values:
-        return finder.steps >= _STEPS
-    if isinstance(finder, Chebyshev):
-        return finder.steps >= _CHEBYSHEV_STEPS
-    return finder.steps >= _KRYLOV_STEPS or finder.width >= _KRYLOV_WIDTH
+    steps = found.power_steps
+    if steps < _STEPS or not returns_values:
+        return steps >= _STEPS
+    if any(step.subtracted for step in found.history):
+        return steps >= _CHEBYSHEV_STEPS
+    return steps >= _KRYLOV_STEPS or found.Q.shape[1] >= _KRYLOV_WIDTH
 
 
 class SingularValues:
     """Judges the k largest singular values of Qᴴ A by the last, which the steps favour least."""
 
-    def __init__(self, finder: Iteration, k: int) -> None:
-        self.finder, self.k = finder, k
+    def __init__(self, k: int, hermitian: bool) -> None:
+        self.k, self.hermitian = k, hermitian
 
-    def doubt(self, floor: float) -> str | None:
+    def doubt(self, found: Iterate, floor: float) -> str | None:
         """What may still be wrong, if anything. Values under `floor` are rounding or noise."""
-        with if_small(self.finder.R):
-            _, s, Wh = np.linalg.svd(self.finder.R)
-            if self._resolved(s, ct(Wh), floor, power=2):
+        with if_small(found.R):
+            _, s, Wh = np.linalg.svd(found.R)
+            if self._resolved(found, s, ct(Wh), floor, power=2):
                 return None
         return f"the singular values may be more than {ACCURACY:.0%} too low"
 
-    def _resolved(self, values: Array, W: Array, floor: float, power: int) -> bool:
+    def _resolved(self, found: Iterate, values: Array, W: Array, floor: float, power: int) -> bool:
         """Whether a value just beyond the accuracy of the k-th would have been found.
 
         The Ritz vectors are Q W. Let the tracer have the eigenvalue λ and the components a along
         those from the k-th on, whose Ritz values are θ. To first order it would be found too low by
         1 / Σ |a|² / (λ - θ). For singular values, λ and θ are the squares.
         """
-        finder, hermitian = self.finder, self.finder.source.hermitian
         values, W = values[self.k - 1 :], W[:, self.k - 1 :]
         last = abs(float(values[0]))
         if not (level := max((1 + ACCURACY) * last, floor)):
             return True
-        sampled = sum(step.sampled for step in finder.history)
+        sampled = sum(step.sampled for step in found.history)
         G = gaussian(np.random.default_rng(0), _TRACERS, sampled, W.dtype)
         G /= math.sqrt(np.mean(np.abs(G) ** 2))
         allowed = 1 - (last / level) ** power
-        for x in (level, -level) if hermitian else (level,):
+        for x in (level, -level) if self.hermitian else (level,):
             with np.errstate(over="ignore", invalid="ignore"):  # what overflows has been found
-                a = trace(finder.history, x, G, hermitian) @ W
+                a = trace(found.history, x, G, self.hermitian) @ W
                 weights = np.abs(a) ** 2 @ (1 / (1 - (values / x) ** power))
                 if np.mean(allowed * weights < _MARGIN) > _UNLUCKY:
                     return False
@@ -82,44 +81,43 @@ class SingularValues:
 class Eigenpairs(SingularValues):
     """Judges the k eigenvalues of T = Qᴴ A Q that are largest in magnitude, and their vectors."""
 
-    def __init__(self, finder: Iteration, k: int) -> None:
-        super().__init__(finder, k)
-        self.T = finder.R[:0, :0]
+    def __init__(self, k: int, hermitian: bool) -> None:
+        super().__init__(k, hermitian)
+        self.T = np.empty((0, 0))
 
-    def doubt(self, floor: float) -> str | None:
-        self._update()
+    def doubt(self, found: Iterate, floor: float) -> str | None:
+        self._update(found)
         with if_small(self.T):
             values, W = np.linalg.eigh(self.T)
             order = np.argsort(-np.abs(values), kind="stable")
             values, W = values[order], W[:, order]
-            resolved = self._resolved(values, W, floor, power=1)
+            resolved = self._resolved(found, values, W, floor, power=1)
         if not resolved:
             return (
                 f"the eigenvalues may be more than {ACCURACY:.0%} too small in magnitude, and the "
                 "eigenvectors far off"
             )
-        if values[0] and not self._aligned(values, W[:, : self.k], floor):
+        if values[0] and not self._aligned(found, values, W[:, : self.k], floor):
             return "the eigenvalues lie so close together that the eigenvectors may be far off"
         return None
 
-    def _update(self) -> None:
+    def _update(self, found: Iterate) -> None:
         """Add the new rows and columns of T. They need no product, because A Q = V R."""
-        finder = self.finder
-        kept = 0 if isinstance(finder, Chebyshev) else len(self.T)
-        new = matrix_product(ct(finder.Q), matrix_product(finder.V, finder.R[:, kept:]))
+        kept = 0 if found.history[-1].subtracted else len(self.T)  # such a step replaces all of Q
+        new = matrix_product(ct(found.Q), matrix_product(found.V, found.R[:, kept:]))
         self.T = hermitian_part(np.hstack([np.vstack([self.T[:kept, :kept], ct(new[:kept])]), new]))
 
-    def _aligned(self, values: Array, W: Array, floor: float) -> bool:
+    def _aligned(self, found: Iterate, values: Array, W: Array, floor: float) -> bool:
         """The sin Θ theorem of Davis and Kahan: an angle is at most the residual over the gap.
 
         Close neighbours within the block converge together and are told apart by T. So the gap is
         the one to the middle of the block's spare columns.
         """
-        finder, k, norm = self.finder, self.k, abs(values[0])
+        k, norm = self.k, abs(values[0])
         values = values / norm
-        residuals = matrix_product(finder.V, finder.R @ W / norm)
-        residuals -= matrix_product(finder.Q, W * values[:k])
-        middle = min((k + finder.history[0].sampled) // 2, len(values) - 1)
+        residuals = matrix_product(found.V, found.R @ W / norm)
+        residuals -= matrix_product(found.Q, W * values[:k])
+        middle = min((k + found.history[0].sampled) // 2, len(values) - 1)
         sizes = np.abs(values[:k])
         allowed = np.maximum(
             _ANGLE * (sizes - abs(values[middle])), _REPEATED * np.minimum(sizes, np.ptp(values))

@@ -1,26 +1,33 @@
-"""The public factorizations. Each names its methods and its form, and all share one loop."""
+"""The public factorizations. Each names its methods and its form, and all share one driver."""
 
 from __future__ import annotations
 
 from typing import Any, TypedDict, Unpack, cast
 
+import numpy as np
+
 from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.operator.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.progress import shows_progress
 from oplowrank.lowrank import forms, results
-from oplowrank.lowrank.check import NEEDS_HERMITIAN
-from oplowrank.lowrank.compress import by_tolerance
-from oplowrank.lowrank.fixed_rank import by_rank
-from oplowrank.lowrank.job import Job
-from oplowrank.lowrank.request import (
+from oplowrank.lowrank.assessor import Assessor
+from oplowrank.lowrank.by_elimination import by_elimination
+from oplowrank.lowrank.by_rank import by_combination, by_rank
+from oplowrank.lowrank.by_tolerance import by_tolerance
+from oplowrank.lowrank.methods import (
     GENERAL,
     HERMITIAN,
     INTERPOLATIVE,
+    LU,
     SEMIDEFINITE,
+    Elimination,
     Methods,
-    Request,
+    TwoStage,
 )
+from oplowrank.lowrank.request import NEEDS_HERMITIAN, Request
+from oplowrank.lowrank.sampler import Sampler
 from oplowrank.numerics.dense import Seed
+from oplowrank.sketches._sketcher import Sketcher
 
 
 class Options(TypedDict, total=False):
@@ -53,12 +60,30 @@ def _factorize(
         except ValueError:  # a stored matrix is compared with its transpose at once
             raise ValueError(f"the matrix is not Hermitian. {NEEDS_HERMITIAN}") from None
     require_adjoint(op)
-    settings: dict[str, Any] = {key: value for key, value in options.items() if key != "progress"}
-    request = Request(op, methods, rank, **settings)
-    job = Job(op, request, form, doubt=assumed)
-    if request.tolerance is None or request.name == "combined":
-        return by_rank(job, cast(int, request.rank))
-    return by_tolerance(job, request.tolerance)
+    settings: dict[str, Any] = dict(options)
+    settings.pop("progress", None)
+    rng = np.random.default_rng(settings.pop("rng", None))
+    sketcher = Sketcher(options.get("sketch", "gaussian"), op.dtype, rng)
+    request = Request(op, methods, form, sketcher, rank, assumed_hermitian=assumed, **settings)
+    return _compress(request, Assessor(op, request, sketcher))
+
+
+def _compress(request: Request, assessor: Assessor) -> results.LowRank:
+    """Hand the driver the attempts that suit the request."""
+    method, driver = request.method, assessor.driver
+    if isinstance(method, Elimination):
+        return driver.run(by_elimination(method, assessor, request), assessor.cause)
+
+    assert isinstance(method, TwoStage)
+    sampler = Sampler(method, assessor.inputs, request, driver.budget)
+    assessor.begin(min(sampler.least_price, sampler.price_of_whole), sampler.least_price)
+    if request.tolerance is None:
+        attempts = by_rank(sampler, assessor, request)
+    elif method.needs_rank:
+        attempts = by_combination(sampler, assessor, request)
+    else:
+        attempts = by_tolerance(sampler, assessor, request)
+    return driver.run(attempts, lambda best: assessor.cause(best, sampler))
 
 
 @shows_progress
@@ -198,9 +223,11 @@ def qr(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.Q
 
 @shows_progress
 def lu(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.LU:
-    """The randomized LU factorization ``A[row_perm][:, col_perm] ≈ L @ U`` of Shabat et al.
+    """The randomized LU factorization ``A[row_perm][:, col_perm] ≈ L @ U``.
 
-    It takes the arguments of `svd`. Their fast variant is ``method="extraction", sketch="srft"``.
+    It takes the arguments of `svd`, whose methods give it the error of the SVD. Two more methods
+    are those of Shabat et al., which need `rank`, take no SVD, and have a larger error: "pivoted"
+    is their Algorithm 4.1, and "fast_pivoted" is their 4.4, whose default sketch is "srft".
 
     Examples
     --------
@@ -209,7 +236,9 @@ def lu(A: Any, rank: int | None = None, **options: Unpack[Options]) -> results.L
     >>> F.rank, bool(np.allclose(A[F.row_perm][:, F.col_perm], F.L @ F.U))
     (2, True)
     """
-    return cast(results.LU, _factorize(A, rank, GENERAL, forms.LU, options))
+    if options.get("method") == "fast_pivoted":
+        options.setdefault("sketch", "srft")
+    return cast(results.LU, _factorize(A, rank, LU, forms.LU, options))
 
 
 @shows_progress

@@ -9,20 +9,23 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from oplowrank.checks.certificate import ROUNDING
 from oplowrank.checks.norms import FAILURE
-from oplowrank.checks.witnesses import WITNESSES, witnessed
+from oplowrank.checks.witnesses import WITNESSES, Witnesses
 from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator, require_adjoint
 from oplowrank.core.validation import as_count, as_shape, float_dtype
-from oplowrank.lowrank import forms, results
-from oplowrank.lowrank.check import ROUNDING
-from oplowrank.lowrank.cores import oblique
-from oplowrank.lowrank.request import Tolerance, as_rank
-from oplowrank.numerics.dense import Array, Seed, double, eps, frobenius, gaussian
+from oplowrank.lowrank import results
+from oplowrank.lowrank.algorithms.records import Approximation
+from oplowrank.lowrank.algorithms.tropp import low_rank_from_sketch
+from oplowrank.lowrank.forms import svd_result
+from oplowrank.lowrank.request import Tolerance, as_rank, one_pass_width
+from oplowrank.numerics.dense import Array, Seed, ct, double, eps, frobenius, gaussian
 from oplowrank.numerics.memory import require_memory
-from oplowrank.numerics.orthogonal import orthonormalize
 from oplowrank.sketches._sketcher import Sketcher
+
+_COPIES = 4  # peak memory, over the size of a sample from each side
 
 
 class StreamingSketch:
@@ -75,9 +78,12 @@ class StreamingSketch:
         if 0 in self.shape:
             raise ValueError(f"a matrix of shape {self.shape} has nothing to compress")
         self.rank, self.dtype = as_rank(rank, self.shape), float_dtype(dtype)
-        extra = self.rank + 10 if oversample is None else as_count(oversample, "oversample")
-        l, wide = max(1, min(self.rank + extra, m, n)), double(self.dtype)
-        require_memory(4 * (m + n) * (l + WITNESSES) * wide.itemsize, f"sketching shape {(m, n)}")
+        l, wide = one_pass_width(self.rank), double(self.dtype)
+        if oversample is not None:
+            l = self.rank + as_count(oversample, "oversample")
+        l = max(1, min(l, m, n))
+        needed = _COPIES * (m + n) * (l + WITNESSES) * wide.itemsize
+        require_memory(needed, f"sketching shape {(m, n)}")
 
         generator = np.random.default_rng(rng)
         sketcher = Sketcher(sketch, self.dtype, generator)
@@ -88,7 +94,7 @@ class StreamingSketch:
         self._Psi = _identity(m, self.dtype) if 2 * l >= m else sketcher.another(m, 2 * l)
         self._Psi_rows: Any = None  # its entries, once they are needed
         self._Theta = gaussian(generator, n, WITNESSES, self.dtype)
-        self._seed = int(generator.integers(2**63))
+        self._seed = int(generator.integers(np.iinfo(np.int64).max, endpoint=True))
 
         self._Y, self._T = np.zeros((m, l), wide), np.zeros((m, WITNESSES), wide)
         self._Z = np.zeros((n, self._Psi.shape[1]), wide)
@@ -140,14 +146,14 @@ class StreamingSketch:
         if cap > self.rank:
             raise ValueError(f"rank {cap} exceeds the rank that was sketched for, {self.rank}")
         tolerance, rng = Tolerance.of(rtol, atol), np.random.default_rng(self._seed)
-        Q = orthonormalize(self._Y.copy(), rng).Q
-        form = forms.SVD(oblique(Q, self._Psi, self._Z, rng), self.dtype, None)
+        found = low_rank_from_sketch(self._Y, self._Psi.H, ct(self._Z), rng)
         if tolerance is None:
-            return self._certified(form, cap)
+            return self._certified(found, cap)
 
-        top = float(form.s[0])  # which is within the error of the norm
-        for k in range(min(form.rank_for(tolerance.at(top)), cap), cap + 1):
-            F = self._certified(form, k)
+        top = float(found.values[0])  # which is within the error of the norm
+        least = int(np.count_nonzero(found.values > tolerance.at(top)))
+        for k in range(min(least, cap), cap + 1):
+            F = self._certified(found, k)
             assert F.error is not None
             if F.error <= tolerance.at(top - F.error):
                 return F
@@ -158,11 +164,11 @@ class StreamingSketch:
             F,
         )
 
-    def _certified(self, form: forms.Form, k: int) -> results.SVD:
-        F = form.result(k)
-        assert isinstance(F, results.SVD)
-        _, bound = witnessed(self._Theta, self._T, F, FAILURE / (self.rank + 1))
-        rounding = eps(self.dtype) * (ROUNDING * float(form.s[0]) + self._mass)
+    def _certified(self, found: Approximation, k: int) -> results.SVD:
+        F = svd_result(found, k, self.dtype)
+        # Each rank has its share of the probability, however often it is asked for.
+        _, bound = Witnesses(self._Theta, self._T).bracket(F, FAILURE / (self.rank + 1))
+        rounding = eps(self.dtype) * (ROUNDING * float(found.values[0]) + self._mass)
         F.error, F.products = bound + rounding, self.products
         return F
 

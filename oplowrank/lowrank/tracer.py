@@ -7,45 +7,12 @@ Where it comes out much larger than 1, u would have taken over a column of Q. Wh
 small, a true singular value at x may be missing from Q as well, however small the residuals are.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from oplowrank.numerics.dense import Array, ct, eps
-
-
-class Coefficients:
-    """How a block Y was made orthonormal: Y = (the earlier columns) C + (the new ones) R."""
-
-    def __init__(self, C: Array, R: Array) -> None:
-        self.C, self.R = C, R
-
-    @functools.cached_property
-    def _svd(self) -> tuple[Array, Array, Array]:
-        return np.linalg.svd(self.R)
-
-    def divide(self, rows: Array, x: float) -> Array:
-        """rows (R / x)⁻¹. Where R is singular the result is merely huge."""
-        W, s, Xh = self._svd
-        quotient: Array = rows @ ct(Xh) * (x / np.maximum(s, eps(s.dtype) * abs(x))) @ ct(W)
-        return quotient
-
-    def extend(self, earlier: Array, rows: Array, x: float) -> Array:
-        """The rows of the whole basis, from those of its earlier columns and those of Y / x."""
-        return np.hstack([earlier, self.divide(rows - earlier @ (self.C / x), x)])
-
-
-class Step(NamedTuple):
-    """Where a block of Q came from."""
-
-    line: slice  # the columns of V that were multiplied by A, or of Q if A is Hermitian
-    subtracted: tuple[Array, ...]  # D and E, if Q was replaced by a basis of A V - Q D - Q₋ E
-    sampled: int  # columns of a new sketch
-    deviation: float  # of an entry of that sketch
-    left: Coefficients  # of the block, in Q
-    right: Coefficients  # of its product with Aᴴ, in V
+from oplowrank.lowrank.algorithms.history import Step
+from oplowrank.numerics.dense import Array
 
 
 def trace(history: Sequence[Step], x: float, G: Array, hermitian: bool) -> Array:
@@ -57,7 +24,7 @@ def trace(history: Sequence[Step], x: float, G: Array, hermitian: bool) -> Array
             Q, V, earlier = Q[:, :0], V[:, :0], Q
         else:
             Y = np.hstack(
-                [(Q if hermitian else V)[:, step.line], step.deviation * G[:, : step.sampled]]
+                [(Q if hermitian else V)[:, step.continued], step.deviation * G[:, : step.sampled]]
             )
             G = G[:, step.sampled :]
         Q = step.left.extend(Q, Y, x)

@@ -17,7 +17,7 @@ import numpy as np
 from oplowrank.core.errors import NotPositiveDefiniteError
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_tolerance
-from oplowrank.lowrank.cores import stable_nystrom
+from oplowrank.lowrank.algorithms import halko
 from oplowrank.numerics.dense import (
     Array,
     binary_scale,
@@ -134,6 +134,6 @@ class Sample:
 
     def preconditioner(self, mu: float, products: int) -> Nystrom:
         Y, dtype = self.Y - self._shift * self.Omega, self.A.dtype
-        U, core, _ = stable_nystrom(self.Omega, Y, dtype, self.rng)
-        eigenvalues = self.scale * np.maximum(core.diagonal() + self._shift, 0) * self.Y.any()
+        U, Lambda = halko.nystrom(self.Omega, Y, eps(dtype), self.rng)
+        eigenvalues = self.scale * np.maximum(Lambda + self._shift, 0) * self.Y.any()
         return Nystrom(U.astype(dtype, copy=False), eigenvalues, mu, products)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import oplowrank as olr
-from oplowrank.lowrank import check
+from oplowrank.checks import certificate
 from tests.helpers import norm, random
 
 N, RANK, NONZERO = 18_000, 30, 150
@@ -47,8 +47,8 @@ def test_an_array_beyond_the_cache_is_checked_in_blocks(options, rng):
 
 
 def test_a_stored_matrix_is_audited_where_rounding_could_show(rng, monkeypatch):
-    audited, audit = [], check.audit
-    monkeypatch.setattr(check, "audit", lambda *a, **k: audited.append(1) or audit(*a, **k))
+    audited, audit = [], certificate.audit
+    monkeypatch.setattr(certificate, "audit", lambda *a, **k: audited.append(1) or audit(*a, **k))
     M = random(rng, (300, 8)) @ random(rng, (8, 200))
     olr.svd(M, 4, rng=rng)
     assert not audited

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 import operators as ops
 import oplowrank as olr
 from benchmarks.cases import spectra
-from oplowrank.lowrank import convergence, job
-from oplowrank.lowrank.iterations import Chebyshev, Krylov
-from oplowrank.lowrank.source import Source
+from oplowrank.lowrank import convergence, sampler
+from oplowrank.lowrank.algorithms.chebyshev import chebyshev_iteration
+from oplowrank.lowrank.algorithms.musco import block_krylov
+from oplowrank.lowrank.algorithms.records import Block
 from oplowrank.lowrank.tracer import trace
-from oplowrank.sketches._sketcher import Sketcher
 from tests.helpers import Spy, bare, distance, random, with_spectrum
 from tests.lowrank.cases import FORMS, HERMITIAN, matrix
 
@@ -157,7 +157,7 @@ def test_a_blind_sketch_is_reported_if_the_budget_allows_no_other():
 
 
 def test_a_lack_of_memory_is_reported(monkeypatch):
-    monkeypatch.setattr(job, "fits", lambda size: False)
+    monkeypatch.setattr(sampler, "fits", lambda size: False)
     with pytest.warns(olr.AccuracyWarning, match="memory.*method='shifted'"):
         olr.svd(olr.diagonal(HARD["linear"]), 5, rng=0)
 
@@ -178,20 +178,15 @@ def test_fixed_steps_and_forms_without_values_do_not_warn():
 
 
 @pytest.mark.parametrize("hermitian", [False, True])
-@pytest.mark.parametrize("kind", [Krylov, Chebyshev])
+@pytest.mark.parametrize("kind", [block_krylov, chebyshev_iteration])
 def test_a_tracer_follows_a_true_singular_vector(kind, hermitian, rng):
     d = np.linspace(-1, 0.9, 200) if hermitian else np.linspace(1, 0, 200) * np.exp(1j * _j[:200])
     A, Omega = olr.counted(olr.diagonal(d + 0j)), random(rng, (200, 12), complex)
-    source = Source(A, Sketcher("gaussian", A.dtype, rng))
-    blocks = iter([Omega[:, :8], Omega[:, 8:]])
-    source.draw = lambda _: olr.aslinearoperator(next(blocks))
-    finder = kind(source)
-    finder.grow(8)
-    for _ in range(3):
-        finder.grow(8) if kind is Krylov else finder.iterate()
-    finder.grow(8 if kind is Krylov else 4, fresh=True)
-    finder.grow(8) if kind is Krylov else finder.iterate()
-    sizes = np.concatenate([[step.deviation] * step.sampled for step in finder.history])
+    sketches = iter([Omega[:, :8], Omega[:, 8:]])
+    step, widening = Block(8, fresh=False), Block(8 if kind is block_krylov else 4, fresh=True)
+    blocks = [Block(8, fresh=True), step, step, step, widening, step]
+    *_, found = kind(A, blocks, lambda _: olr.aslinearoperator(next(sketches)), rng)
+    sizes = np.concatenate([[step.deviation] * step.sampled for step in found.history])
     x = d[7] if hermitian else abs(d[7])
-    row = trace(finder.history, x, Omega[7:8] * d[7] / x / sizes, hermitian)
-    np.testing.assert_allclose(row, finder.Q[7:8], atol=1e-10)
+    row = trace(found.history, x, Omega[7:8] * d[7] / x / sizes, hermitian)
+    np.testing.assert_allclose(row, found.Q[7:8], atol=1e-10)

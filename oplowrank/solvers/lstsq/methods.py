@@ -6,12 +6,12 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from oplowrank.checks.norms import norm
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_rtol
+from oplowrank.lowrank.algorithms import shabat
 from oplowrank.lowrank.factorizations import lu
 from oplowrank.numerics.dense import Array, eps
 from oplowrank.numerics.memory import fits
@@ -155,8 +155,8 @@ def by_lu(problem: Problem, rank: int | None, sketch: Any, rcond: float | None) 
     F = lu(A, rank, rng=problem.rng, **options)
     k, X = F.rank, np.zeros((A.shape[1], B.shape[1]), B.dtype)
     if k:  # the columns of L beyond the true rank are rounding
-        Y = la.lstsq(F.L, B[F.row_perm], cond=ROUNDING * eps(F.dtype))[0]
-        X[F.col_perm[:k]] = la.solve_triangular(F.U[:, :k], Y)
+        factors = shabat.Factors(F.row_perm, F.col_perm, F.L, F.U)
+        X = shabat.least_squares(factors, B, ROUNDING * eps(F.dtype))
     error = (F.error or 0.0) / max(norm(F, rng=problem.rng), F.error or 1e-300)
     history = column_norms(problem.residual(X))[None]
     return Fit(X, history, np.full(B.shape[1], error), f"Randomized LU of rank {k}", k)

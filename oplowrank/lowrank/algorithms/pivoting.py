@@ -16,6 +16,10 @@ class Pivoting:
         self.Q, self.R, order = scipy.linalg.qr(T / self.scale, mode="economic", pivoting=True)
         self.order: Array = order.astype(np.intp)
 
+    def choose(self, k: int) -> Array:
+        """k columns that interpolate the others well."""
+        return self.interpolate(k)[0]
+
     def interpolate(self, k: int) -> tuple[Array, Array]:
         """k indices J, and P with T ≈ T[:, J] P, whose entries are at most 2 in magnitude."""
         R, n = self.R, len(self.order)

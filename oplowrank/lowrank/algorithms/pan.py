@@ -1,0 +1,49 @@
+"""Pan (2016), on low-rank approximation with sparse and structured multipliers.
+
+The caller draws each multiplier B, and takes step 4 of Algorithm 1.1: it bounds ‖M - Q Qᴴ M‖, and
+stops if that is within the tolerance. The expansion and compression of section 2 is a multiplier,
+`olr.sketches.Compressed`.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.random import Generator
+
+from oplowrank.core.operator.base import LinearOperator
+from oplowrank.lowrank.algorithms.halko import project
+from oplowrank.lowrank.algorithms.operations import normalized, sample
+from oplowrank.lowrank.algorithms.records import Projection
+from oplowrank.numerics.orthogonal import orthonormalize
+
+
+def low_rank_representation(
+    M: LinearOperator, B: LinearOperator, earlier: Projection, rng: Generator
+) -> Projection:
+    """Algorithm 1.1, which adds to what `earlier` multipliers have found.
+
+    It is also Algorithm 2.1 of Pan, Luan, Svadlenka and Zhao, and for Mᴴ their Algorithm 2.2.
+    """
+    MB = sample(M, B)  # step 1
+    Q = orthonormalize(MB, rng, against=earlier.Q).Q  # step 2
+    return project(M, Q, earlier, rng)  # step 3: QᴴM
+
+
+def recursive_representation(
+    M: LinearOperator, Bs: Iterable[LinearOperator], rng: Generator
+) -> Iterator[Projection]:
+    """Algorithm 1.2: Algorithm 1.1 for (B₁), (B₁ | B₂), ..., each time reusing the last result."""
+    found = Projection.empty(M)
+    for B in Bs:
+        found = low_rank_representation(M, B, found, rng)
+        yield found
+
+
+def combine_failed_multipliers(
+    M: LinearOperator, Bs: Iterable[LinearOperator], rng: Generator
+) -> Iterator[Projection]:
+    """Section 2, Amendment 1: Algorithm 1.1 for B₁, B₁ + B₂, ..., so the sample stays narrow."""
+    MB = np.zeros(())
+    for B in Bs:
+        MB = MB + normalized(B, sample(M, B))[1]  # the sample of a sum is the sum of the samples
+        yield project(M, orthonormalize(MB.copy(), rng).Q, Projection.empty(M), rng)
