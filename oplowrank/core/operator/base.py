@@ -129,8 +129,6 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
     trusted_products: bool = False
     trusted_adjoint: bool = False
     _hermitian = False
-    # Whether its products are those of a matrix in memory: linear, and with the true adjoint.
-    _is_matrix = False
     # Whether the operator is a sketch, which others are sampled by.
     _is_sketch = False
     # Why its products have single precision even for double precision vectors, if they do.

@@ -21,7 +21,7 @@ class Alias(Composite):
 
     def __init__(self, A: LinearOperator, *, hermitian: bool, psd: bool) -> None:
         super().__init__([A], A.shape, hermitian=hermitian, psd=psd)
-        self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
+        self._A, self.out_of_core = A, A.out_of_core
         # The products of a Hermitian operator serve for its adjoint too, and the flag may be false.
         self.trusted_adjoint = A.trusted_adjoint and not (A.hermitian or self.hermitian)
         self.points = points_of(A)
@@ -84,7 +84,7 @@ class Counted(Alias):
 class Adjoint(Composite):
     def __init__(self, A: LinearOperator) -> None:
         super().__init__([A], A.shape[::-1])
-        self._A, self.out_of_core, self._is_matrix = A, A.out_of_core, A._is_matrix
+        self._A, self.out_of_core = A, A.out_of_core
         self.trusted_adjoint = A.trusted_adjoint
         self.points = points_of(A) if A.shape[0] == A.shape[1] else None
 
