@@ -42,24 +42,26 @@ def samples_in_one_pass(
     """A S, or Aᴴ S where the flag is set. The sketches of each side are joined into one block."""
     dtypes = [np.promote_types(A.dtype, S.dtype) for S, _ in requests]
     sides = [adjoint and not A.hermitian for _, adjoint in requests]
+    common = np.result_type(A.dtype, *(np.finfo(dtype).dtype for dtype in dtypes))
 
-    def operand(S: LinearOperator, dtype: DType) -> Array:
-        """A real operator gets the real and imaginary parts side by side."""
-        X = np.ascontiguousarray(_dense(S), dtype)
-        return X if dtype.kind == A.dtype.kind else X.view(np.finfo(dtype).dtype)
+    def joined(side: bool) -> Array:
+        chosen = (S for (S, _), own in zip(requests, sides, strict=True) if own == side)
+        blocks = [_operand(S, common) for S in chosen] or [np.empty((A.shape[not side], 0), common)]
+        return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
 
-    blocks = [operand(S, dtype) for (S, _), dtype in zip(requests, dtypes, strict=True)]
-    common = np.result_type(A.dtype, *blocks)
-    layouts = [(X.shape[1], X.dtype) for X in blocks]
-    joined = [np.empty((size, 0), common) for size in A.shape[::-1]]
-    for side in sides:
-        joined[side] = np.hstack([joined[side], blocks.pop(0)])
-    images, samples = list(A._apply_both(*joined)), []
-    del joined  # the client's memory is what limits a compression out of core
-    for side, (width, parts), dtype in zip(sides, layouts, dtypes, strict=True):
-        Y, images[side] = np.hsplit(images[side], [width])
+    images, samples = list(A._apply_both(joined(False), joined(True))), []
+    for (S, _), side, dtype in zip(requests, sides, dtypes, strict=True):
+        split = dtype.kind != common.kind
+        Y, images[side] = np.hsplit(images[side], [S.shape[1] * (2 if split else 1)])
+        parts = np.finfo(dtype).dtype if split else dtype
         samples.append(np.ascontiguousarray(Y, parts).view(dtype))
     return samples
+
+
+def _operand(S: LinearOperator, dtype: DType) -> Array:
+    """S as an array of `dtype`. If only S is complex, its two parts go side by side."""
+    X = np.asarray(_dense(S), np.promote_types(dtype, S.dtype))
+    return X if X.dtype == dtype else np.ascontiguousarray(X).view(dtype)
 
 
 def sample_stored(A: LinearOperator, S: LinearOperator, adjoint: bool) -> Array:
