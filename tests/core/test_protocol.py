@@ -71,6 +71,25 @@ def test_both_products_in_one_pass(make, hook, dtype):
     assert distance(M, F) <= F.error <= 30 * la.svdvals(M)[5]
 
 
+@pytest.mark.parametrize(
+    "options", [{"rank": 5}, {"rank": 5, "method": "two_sided"}, {"rtol": 1e-6}], ids=str
+)
+def test_a_declared_cost_hides_no_wrong_adjoint(make, options):
+    A = make(TALL, rmatmat=lambda Y: TALL.T[::-1] @ Y, cheap_blocks=True, out_of_core=True)
+    for B in (A, A.H, olr.counted(A)):
+        with pytest.raises(ValueError, match="the adjoint is wrong"):
+            olr.svd(B, rng=0, **options)
+
+
+def test_a_trusted_adjoint_hides_no_false_claim_of_symmetry(make):
+    M = np.triu(TALL[:300])
+    declared = make(M, psd=True, **OUT_OF_CORE)
+    later = olr.aslinearoperator(make(M, **OUT_OF_CORE), hermitian=True)
+    for A in (declared, later, olr.aslinearoperator(declared, hermitian=False)):
+        with pytest.raises(ValueError, match="not Hermitian|the adjoint is wrong"):
+            olr.svd(A, 5, rng=0)
+
+
 def test_sketches_of_every_dtype_share_a_pass(make, rng):
     M = TALL.astype(np.float32)
     A = olr.counted(make(M, matmat_and_rmatmat=both(M), **OUT_OF_CORE))

@@ -67,10 +67,11 @@ class LinearOperator(SciPyOperator):  # type: ignore[misc]
                               data                       low-rank
                                                          factorizations
     trusted_products          The products leave X alone Skipping the copies    Stays with its
-                              and return a new array of  and checks round each  part
+                              and return a new array of  and checks of each     part
                               its dtype                  call
     trusted_adjoint           The products are linear    Skipping the test of   A.H
-                              and the adjoint is right   that, if out_of_core
+                              and the adjoint is right   that in the low-rank
+                                                         factorizations
     has_adjoint, has_entries  The hook works. By         Choosing a method      Wherever the hook
                               default, that it is                               does
                               defined
