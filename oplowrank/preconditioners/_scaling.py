@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import cg
+import scipy.sparse.linalg as spla
 
 from oplowrank.core.algebra.blocks import Diagonal
 from oplowrank.core.operator.base import LinearOperator
@@ -118,21 +118,25 @@ def _following(A: Magnitudes, current: _Pass) -> _Pass:
     return _Pass(right, A.sizes(right))
 
 
-def _geometric(M: Any) -> Array:
+def geometric(M: Any) -> Array:
     """The R that brings the logarithms of the entries of L M R nearest zero (Curtis and Reid).
 
     Sinkhorn's iteration sees only the largest entries of a row, and so is slow to find out a sparse
     matrix that was scaled from both sides. This sees them all.
     """
-    logs = sp.csr_array(abs(M), dtype=float)
-    logs.eliminate_zeros()
-    pattern = sp.csr_array((np.ones(logs.nnz), logs.indices, logs.indptr), logs.shape)
-    logs.data = np.log(logs.data)
+    m, logs = M.shape[0], abs(M).astype(float)
+    pattern = (logs > 0).astype(float)
+    values = logs.data if sp.issparse(M) else logs
+    np.log(values, out=values, where=values > 0)
     totals = np.concatenate([logs.sum(axis=1), logs.sum(axis=0)])
     counts = np.maximum(np.concatenate([pattern.sum(axis=1), pattern.sum(axis=0)]), 1)
-    normal = sp.block_array([[None, pattern], [pattern.T, None]]).tocsr() + sp.diags_array(counts)
-    exponents, _ = cg(normal, -totals, M=sp.diags_array(1 / counts), **_GEOMETRIC)
-    return np.asarray(np.exp(np.clip(exponents[M.shape[0] :], -_WIDEST, _WIDEST)))
+
+    def product(v: Array) -> Array:  # with the matrix of the normal equations
+        return np.asarray(counts * v + np.concatenate([pattern @ v[m:], pattern.T @ v[:m]]))
+
+    normal = spla.LinearOperator((len(counts),) * 2, product, dtype=float)
+    exponents, _ = spla.cg(normal, -totals, M=sp.diags_array(1 / counts), **_GEOMETRIC)
+    return np.asarray(np.exp(np.clip(exponents[m:], -_WIDEST, _WIDEST)))
 
 
 def _starts(A: Magnitudes) -> Iterator[_Pass]:
@@ -142,7 +146,7 @@ def _starts(A: Magnitudes) -> Iterator[_Pass]:
     if not A.A.hermitian:
         yield _Pass(right := 1 / A.sizes(ones, adjoint=True), A.sizes(right))
     if A.exact and (sp.issparse(M) or np.count_nonzero(M) <= max(_SPARSE * M.size, _FEW)):
-        yield _Pass(right := _geometric(sp.csr_array(M)), A.sizes(right))
+        yield _Pass(right := geometric(sp.csr_array(M)), A.sizes(right))
 
 
 def _change(A: Magnitudes, current: _Pass, following: _Pass) -> float:

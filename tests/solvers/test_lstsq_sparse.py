@@ -95,3 +95,26 @@ def test_fixed_effects_of_which_half_are_heavily_weighted(weight, rng):
     means = b.reshape(-1, 300).mean(axis=0)
     x = np.r_[means.sum() / 301, means - means.sum() / 301]
     close(olr.lstsq(A * weights[:, None], weights * b, rng=0).x, x, 1e-10)
+
+
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+@pytest.mark.parametrize(
+    ("precision", "damp", "rtol"),
+    [(np.float64, 1e-4, 1e-11), (np.float64, 1e-6, 1e-11), (np.float32, 1e-2, 1e-4)],
+)
+def test_weak_damping_of_redundant_dummies(precision, damp, rtol, method, rng):
+    A, b = fits.regression(3000, (250, 12))
+    A, b, x0 = A.astype(precision), b.astype(precision), random(rng, A.shape[1], precision)
+    U, s, Vh = la.svd(dense := A.toarray().astype(float), full_matrices=False)
+    filters = np.where(s > 1e-10, s / (s**2 + damp**2), 0)
+    x = x0 + Vh.T @ (filters * (U.T @ (b - dense @ x0)))
+    solution = olr.lstsq(A, b, damp=damp, x0=x0, method=method, rng=0)
+    close(solution.x, x, rtol)
+    assert solution.method == "LSQR"
+
+
+def test_the_null_space_of_fixed_effects_takes_few_products():
+    A, b = fits.regression(10_000, (500, 30))
+    solution = olr.lstsq(A, b, rng=0)
+    assert solution.rank == A.shape[1] - 4
+    assert solution.products < 5 * solution.iterations

@@ -147,3 +147,45 @@ def test_a_large_x0_for_an_empty_column_hides_no_misfit(method, form, rng):
 def test_a_penalty_is_refined_where_a_copy_of_a_would_not_fit(monkeypatch):
     monkeypatch.setattr(methods, "fits", lambda _: False)
     test_boundary_values_by_penalty(100, np.asarray)
+
+
+def sparse_integers(rng, shape, density):
+    return rng.integers(-9, 10, shape) * (rng.random(shape) < density)
+
+
+def right_or_flagged(A, b, truth, units, rtol):
+    """LSQR may warn or refuse. Returns whether it answered."""
+    try:
+        x = olr.lstsq(sp.csr_array(A), b, method="lsqr", rng=0).x
+    except (olr.AccuracyWarning, olr.ConvergenceError):
+        return False
+    close(x, truth, rtol)
+    close(x * units, truth * units, rtol)
+    return True
+
+
+def test_lsqr_on_a_wide_system_that_needs_its_short_columns():
+    answered = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        units = 2.0 ** (-24 * (rng.random(14) < 0.25))
+        A, b = sparse_integers(rng, (8, 14), 0.3) * units, random(rng, 8)
+        answered.append(right_or_flagged(A, b, exact(A, b), units, 1e-6))
+    assert any(answered)
+
+
+@pytest.mark.parametrize("weight", [2.0**10, 2.0**19, 2.0**22])
+def test_lsqr_counts_the_weights_twice_where_heavy_rows_leave_a_residual(weight, rng):
+    weights = np.where(np.arange(60) % 20 < 1, weight, 1)
+    A = np.c_[np.ones(60), rng.integers(-9, 10, (20, 4))[np.arange(60) % 20]]
+    A, b = weights[:, None] * A, weights * random(rng, 60)
+    assert right_or_flagged(A, b, exact(A, b), 1, 1e-6) or weight > 2**10
+
+
+def test_heavy_rows_that_make_many_columns_look_redundant():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A = sparse_integers(rng, (20, 20), 0.15) + 20 * np.eye(20)
+        rows, x = 2.0 ** (20 * (np.arange(20) < 3)), rng.integers(-9, 10, 20)
+        A = (rows[:, None] * A).astype(np.float32)
+        assert right_or_flagged(A, (A @ x).astype(np.float32), x, 1, 1e-4)

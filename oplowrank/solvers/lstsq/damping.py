@@ -18,18 +18,18 @@ class _Stacked(Composite):
 
     def __init__(self, A: LinearOperator, damp: float) -> None:
         super().__init__([A], (sum(A.shape), A.shape[1]))
-        self._A, self._damp = A, damp
+        self.A, self._damp = A, damp
 
     def _product(self, X: Array, adjoint: bool) -> Array:
         if not adjoint:
-            return np.vstack([self._A._apply(X), self._damp * X])
-        m = self._A.shape[0]
-        return self._A._apply(X[:m], adjoint=True) + self._damp * X[m:]
+            return np.vstack([self.A._apply(X), self._damp * X])
+        m = self.A.shape[0]
+        return self.A._apply(X[:m], adjoint=True) + self._damp * X[m:]
 
     @functools.cached_property
     def _matrix(self) -> Any:
-        M, n = self._A.stored(), self.shape[1]
-        if M is None and isinstance(adjoint := self._A.H.stored(), np.ndarray):
+        M, n = self.A.stored(), self.shape[1]
+        if M is None and isinstance(adjoint := self.A.H.stored(), np.ndarray):
             M = ct(adjoint)
         if sp.issparse(M):
             return sp.vstack([M, self._damp * sp.eye_array(n, dtype=self.dtype)], format="csr")
@@ -45,6 +45,14 @@ def as_tall(problem: Problem) -> Problem:
         return problem
     B = np.vstack([problem.B, problem.damp * problem.X0])
     return dataclasses.replace(problem, A=_Stacked(problem.A, problem.damp), B=B)
+
+
+def undamped(tall: Problem) -> Problem:
+    """The problem that `as_tall` was given, without its damping."""
+    if not isinstance(tall.A, _Stacked):
+        return tall
+    A = tall.A.A
+    return dataclasses.replace(tall, A=A, B=tall.B[: A.shape[0]], damp=0.0)
 
 
 def as_wide(problem: Problem) -> Problem:

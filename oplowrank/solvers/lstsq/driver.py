@@ -28,7 +28,7 @@ _NOT_TAKEN = {
 }
 _NOT_SHORTEST = (
     "x minimizes ‖A x - b‖, but other minimizers may be shorter: the columns of A differ so much "
-    "in size that the shortest was out of reach. Bring them to like units, or set damp"
+    "in size that the shortest was out of reach. Bring them to like units, or raise damp"
 )
 
 

@@ -19,16 +19,24 @@ from oplowrank.solvers.lstsq.scaling import UNEVEN, as_units, stiffness
 
 _PANEL = 2**23  # entries of T that are held at once
 _DISTORTION = 10  # the most by which a sketch may shrink a typical vector
+_PROBES = 2  # random vectors that test a sketch, in its range and in its null space
+_DRAWS = 3  # of a sketch, before its size is blamed
+_QR_BLOCK = 128  # columns, for LAPACK
+_TASK_COLUMNS = 16  # of T in one task: so narrow a sketch stays in cache while T streams by
+# More rows in the sketch take longer to factor, and save iterations. It gets this share of m,
+# within these multiples of n, and a few more rows, which a small n needs.
+_SHARE, _LEAST_RATIO, _GREATEST_RATIO, _OVERSAMPLING = 1 / 10, 4, 20, 20
+_SVD_COPIES = 6  # of the n x n triangle that are alive at once
 
 
 def default_size(m: int, n: int) -> int:
-    """More rows take longer to factor, and save iterations. Half of m would save nothing."""
-    size = min(max(m // 10, 4 * n), 20 * n) + 20
+    """The rows of the sketch, or m if they would be half of that, and so save nothing."""
+    size = min(max(int(_SHARE * m), _LEAST_RATIO * n), _GREATEST_RATIO * n) + _OVERSAMPLING
     return size if 2 * size < m else m
 
 
 def needed_bytes(size: int, n: int, dtype: np.dtype[Any]) -> int:
-    return (2 * size + 6 * n) * n * double(dtype).itemsize
+    return (2 * size + _SVD_COPIES * n) * n * double(dtype).itemsize
 
 
 class Embedding:
@@ -70,10 +78,10 @@ class Embedding:
             return True
         allowed = [1, self.rcond * self.sigma.max(initial=0)]
         bases = self.P, self.null / self.D[:, None]
-        probes = [V @ gaussian(rng, V.shape[1], 2, V.dtype) for V in bases]
+        probes = [V @ gaussian(rng, V.shape[1], _PROBES, V.dtype) for V in bases]
         return all(
             frobenius(self.T._apply(X.astype(self.T.dtype)))
-            <= _DISTORTION * size * math.sqrt(2 * V.shape[1])
+            <= _DISTORTION * size * math.sqrt(_PROBES * V.shape[1])
             for X, V, size in zip(probes, bases, allowed, strict=True)
             if V.size
         )
@@ -83,7 +91,7 @@ class Embedding:
         if not self.rank or (not self.null.size and self.sigma[0] <= UNEVEN * self.sigma[-1]):
             return 1.0
         bases = [V for V in (self.V / self.sigma, self.null) if V.size]
-        weak = [V @ gaussian(rng, V.shape[1], 2, V.dtype) for V in bases]
+        weak = [V @ gaussian(rng, V.shape[1], _PROBES, V.dtype) for V in bases]
         return stiffness(self.T, self.D, weak, rng)
 
 
@@ -95,10 +103,10 @@ def _sketch(T: LinearOperator, S: LinearOperator | None, out: Array) -> None:
     if isinstance(stored, np.ndarray) and S is not None and sp.issparse(signs := S.stored()):
         Sh = signs.conj().T.tocsc()
 
-        def task(j: slice) -> None:  # a narrow sketch stays in cache while T streams by
+        def task(j: slice) -> None:
             out[:, j] = Sh @ np.ascontiguousarray(stored[:, j])
 
-        spread(task, n, CHUNK // 16)
+        spread(task, n, CHUNK // _TASK_COLUMNS)
         return
     if sp.issparse(stored) and S is not None and sp.issparse(signs := S.stored()):
         out[:] = (signs.conj().T @ stored).toarray()
@@ -120,7 +128,7 @@ def _triangularize(Z: Array, B: Array) -> tuple[Array, Array]:
         R, C = _triangularize(Z, np.ascontiguousarray(B, complex).view(float))
         return R, np.ascontiguousarray(C).view(complex)
     factor, multiply = la.get_lapack_funcs(("geqrt", "gemqrt"), (Z,))
-    V, blocks, _ = factor(min(n, 128), Z, overwrite_a=True)
+    V, blocks, _ = factor(min(n, _QR_BLOCK), Z, overwrite_a=True)
     if B.size:
         B, _ = multiply(V, blocks, B, trans="C" if Z.dtype.kind == "c" else "T")
     return np.triu(V[:n]), B[:n]
@@ -149,7 +157,7 @@ def embed(
         return Embedding(T, B, None, rcond), "the QR factorization of all of A"
 
     words = f"a sketch of size {size}"
-    for _ in range(3):
+    for _ in range(_DRAWS):
         embedding = Embedding(T, B, sketcher.draw(m, size), rcond)
         if embedding.is_faithful(rng):
             return embedding, words

@@ -1,8 +1,8 @@
 """Dense least squares whose rows and columns may differ in size without limit.
 
 The rank is that of the equilibrated matrix. The sizes then come back as weights, of the residual
-on one side and of the length of x on the other, in the manner of Hough and Vavasis's complete
-orthogonal decomposition (SIAM J. Matrix Anal. Appl. 18, 1997).
+on one side and of the length of x on the other. Each side takes a pivoted QR factorization that
+goes through the rows from the heaviest to the lightest.
 """
 
 from __future__ import annotations
@@ -22,12 +22,14 @@ from oplowrank.solvers.lstsq.scaling import as_units, equilibrate, is_consistent
 _CLASS = 16  # weights within this factor are taken together
 _ROUNDS = 3  # of refinement: each can uncover entries of x that are 1 / eps times smaller
 _PLAIN_GROWTH = 512  # a rare category among dummies causes this much, in any units
+_ENTRY_ROUNDING, _FACTOR_ROUNDING = 4, 30  # over eps: singular values that each of them can cause
+_NOISE_MARGIN = 4  # between what counts as zero and what must not
 _COPIES = 7  # of A that are alive at once
 
 
 def default_rcond(dtype: DType) -> float:
     """The rounding of the entries, and that of a factorization in double precision."""
-    return 4 * eps(dtype) + 30 * eps(double(dtype))
+    return _ENTRY_ROUNDING * eps(dtype) + _FACTOR_ROUNDING * eps(double(dtype))
 
 
 def graded_bytes(shape: tuple[int, int], dtype: DType) -> int:
@@ -48,8 +50,8 @@ def graded_qr(Z: Array, weights: Array, noise: float) -> tuple[Array, Array, Arr
         rows, done = np.flatnonzero(classes == level), len(pivots)
         if done == k:
             break
-        turn, triangle, order = la.qr(ct(L[rows, done:]), pivoting=True)
-        L[:, done:], G[:, done:] = L[:, done:] @ turn, G[:, done:] @ turn
+        rotation, triangle, order = la.qr(ct(L[rows, done:]), pivoting=True)
+        L[:, done:], G[:, done:] = L[:, done:] @ rotation, G[:, done:] @ rotation
         pivots.extend(rows[order[: np.count_nonzero(np.abs(triangle.diagonal()) > noise)]])
         L[rows, len(pivots) :] = 0
     order = np.r_[pivots, np.setdiff1d(np.arange(len(L)), pivots)].astype(int)
@@ -58,8 +60,8 @@ def graded_qr(Z: Array, weights: Array, noise: float) -> tuple[Array, Array, Arr
 
 
 def _noise(sigma: Array, rows: int, dtype: DType) -> float:
-    """As high above rounding as a fit can bear, but too low to cost U Σ or V Σ its rank."""
-    return float(min(tolerable_loss(dtype) * sigma[0], sigma[-1] / math.sqrt(rows)) / 4)
+    """What may be set to zero in U Σ or V Σ, without harm to the fit or a loss of rank."""
+    return float(min(tolerable_loss(dtype) * sigma[0], sigma[-1] / math.sqrt(rows)) / _NOISE_MARGIN)
 
 
 def spoils_fit(growth: float, dtype: DType) -> bool:

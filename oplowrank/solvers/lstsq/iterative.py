@@ -10,9 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from oplowrank.numerics.dense import Array, double, eps
+from oplowrank.preconditioners._magnitudes import nonzero
 from oplowrank.solvers.columns import column_norms
-from oplowrank.solvers.lstsq.lsqr import Lsqr, shortened
-from oplowrank.solvers.lstsq.problem import Fit, Problem, tolerable_growth, tolerable_loss
+from oplowrank.solvers.lstsq.damping import undamped
+from oplowrank.solvers.lstsq.lsqr import Lsqr
+from oplowrank.solvers.lstsq.null_space import NullSpace, find_null_space, nearest, shortened
+from oplowrank.solvers.lstsq.problem import Fit, Problem, tolerable_growth
 from oplowrank.solvers.lstsq.scaling import (
     UNEVEN,
     Scaled,
@@ -25,10 +28,9 @@ from oplowrank.solvers.lstsq.scaling import (
     spread,
     stiffness,
 )
-from oplowrank.solvers.lstsq.sparse_factor import NormalFactor, factoring_cost, solve_augmented
+from oplowrank.solvers.lstsq.sparse_factor import factoring_cost, solve_augmented
 
-_EQUAL = 8  # scaling columns that are within this factor saves too little to pay for a probe
-_NULL_VECTORS = 8  # that are sought by LSQR, at the price of a solve each
+_EQUAL = 8  # scaling columns within this factor saves less than the search for a null space costs
 _FIRST_STEPS = 100  # of LSQR, before the cost of a factorization is even estimated
 _STEP_COST = 50  # operations of a factorization's bound that take as long as one entry in a step
 
@@ -37,11 +39,10 @@ class Attempt(NamedTuple):
     """A fit, and what was learned of A on the way."""
 
     fit: Fit
-    stiffness: float = 1.0
-    null: Array | None = None  # for A D⁻¹, apart from its empty columns; None if it is not known
-    D: Array | None = None
+    stiffness: float = 1.0  # the share of the condition number that is due to the rows' weights
+    null: NullSpace | None = None
 
-    def settles(self, problem: Problem) -> bool:
+    def is_final(self, problem: Problem) -> bool:
         """Whether the fit is accurate in every row, or has used up the user's iterations."""
         loss = self.stiffness**2  # as with the condition number, where a residual is left
         accurate = not self.fit.fault and loss <= max(tolerable_growth(problem.A.dtype), UNEVEN**2)
@@ -49,15 +50,18 @@ class Attempt(NamedTuple):
 
 
 def solve_iteratively(problem: Problem, budget: float, may_factor: bool) -> Attempt:
-    """LSQR gets `budget` iterations for each solve, unless a sparse factorization comes sooner."""
+    """LSQR gets `budget` iterations for each solve, unless a sparse factorization comes sooner.
+
+    Where the rows differ much in size, it tries them at one size, and then the augmented system.
+    """
     A, rng = problem.A, problem.rng
     lengths = column_lengths(A, rng)
-    unevenness, plain = _unevenness(problem, as_units(lengths)), None
-    if unevenness <= tolerable_growth(A.dtype):
-        thorough = unevenness > UNEVEN and problem.rtol is None
+    row_spread, plain = _row_spread(problem, as_units(lengths)), None
+    if row_spread <= tolerable_growth(A.dtype):
+        thorough = row_spread > UNEVEN and problem.rtol is None
         plain = _solve(problem, lengths, budget, may_factor, thorough=thorough)
         plain = _with_hidden_weights(problem, plain, as_units(lengths))
-        if plain.settles(problem) or (plain.fit.fault and unevenness <= UNEVEN):
+        if plain.is_final(problem) or (plain.fit.fault and row_spread <= UNEVEN):
             return plain
         problem = problem.after(plain.fit)
 
@@ -65,17 +69,21 @@ def solve_iteratively(problem: Problem, budget: float, may_factor: bool) -> Atte
     rows, D = equilibrate(problem)
     scaled, B = Scaled(A, rows, np.ones(len(D)), A.dtype), problem.B / rows[:, None]
     even = dataclasses.replace(problem, A=scaled, B=B, rtol=None, damp=0.0)
-    first = _solve(
+    unweighted = _solve(
         even, column_lengths(scaled, rng), budget, may_factor, thorough=True, needs_null=True
     )
-    if not first.fit.fault and is_consistent(even, first.fit.X, D).all():
-        history = np.tile(column_norms(problem.B), (len(first.fit.history), 1))
-        history[-1] = column_norms(problem.residual(first.fit.X))
-        fit = first.fit._replace(history=history)
+    fit = unweighted.fit
+    if not fit.fault and is_consistent(even, fit.X, D).all():
+        history = np.tile(column_norms(problem.B), (len(fit.history), 1))
+        history[-1] = column_norms(problem.residual(fit.X))
+        fit = fit._replace(history=history)
         return Attempt(fit.after(plain.fit) if plain else fit)
-    attempt = plain or _solve(problem, lengths, budget, may_factor, weighted=True)
-    if may_factor and not attempt.settles(problem):
-        direct = _by_augmented_system(problem, rows, first, lengths)
+
+    if (attempt := plain) is None:
+        attempt = _solve(problem, lengths, budget, may_factor, weighted=True)
+        attempt = _with_hidden_weights(problem, attempt, as_units(lengths))
+    if may_factor and not attempt.is_final(problem):
+        direct = _by_augmented_system(problem, rows, unweighted.null, lengths)
         return Attempt(direct) if direct else attempt
     return attempt
 
@@ -87,43 +95,46 @@ def _scales_columns(problem: Problem, D: Array) -> bool:
     return m >= n and spread(D) > (tolerable_growth(problem.A.dtype) if damped_wide else _EQUAL)
 
 
-def _unevenness(problem: Problem, D: Array) -> float:
-    """The spread of the rows' lengths, with columns of one length and as LSQR will see them."""
-    A, (m, n) = problem.A, problem.A.shape
-    rows = row_lengths(A, 1 / D, problem.rng)
-    if _scales_columns(problem, D):
-        return spread(rows)
-    own = slice(m - n if problem.damp else m)  # unscaled, LSQR treats weak damping correctly
-    unscaled = row_lengths(A, np.ones(n), problem.rng) if spread(D) > _EQUAL else rows
-    return max(spread(rows[own]), spread(unscaled[own]))
+def _row_spread(problem: Problem, D: Array) -> float:
+    """That of the rows' lengths, with columns of one length and as LSQR will see them."""
+    A = undamped(problem).A  # the rows of the damping are no weights: see `_is_unique`
+    scaled = spread(row_lengths(A, 1 / D, problem.rng))
+    if _scales_columns(problem, D) or spread(D) <= _EQUAL:
+        return scaled
+    return max(scaled, spread(row_lengths(A, np.ones(len(D)), problem.rng)))
 
 
 def _with_hidden_weights(problem: Problem, attempt: Attempt, D: Array) -> Attempt:
     """Light rows can look like the rest once the columns that only they meet are scaled up.
 
-    The null vectors are then so uneven that their small entries are lost.
+    A D⁻¹ is then ill-conditioned, or has null vectors so uneven that their small entries are lost.
     """
     fit, null = attempt.fit, attempt.null
-    if fit.fault or null is None or not null.size or (fit.shortest and not hides_entries(fit.X, D)):
+    if fit.fault or null is None or (fit.shortest and not hides_entries(fit.X, D)):
         return attempt
-    return attempt._replace(stiffness=spread(equilibrate(problem)[1] / D))
+    if problem.damp:
+        problem, D = undamped(problem), null.D
+    m, n = problem.A.shape
+    if m < n or (not null.basis.size and null.condition(problem.A) <= UNEVEN):
+        return attempt
+    return attempt._replace(stiffness=max(attempt.stiffness, spread(equilibrate(problem)[1] / D)))
 
 
 def _by_augmented_system(
-    problem: Problem, rows: Array, even: Attempt, lengths: Array
+    problem: Problem, rows: Array, null: NullSpace | None, lengths: Array
 ) -> Fit | None:
-    M, D, null = problem.A.stored(), even.D, even.null
-    if D is None or null is None or not sp.issparse(M) or factoring_cost(M) == math.inf:
+    M = problem.A.stored()
+    if null is None or not null.complete or not sp.issparse(M) or factoring_cost(M) == math.inf:
         return None
     used = np.flatnonzero(lengths)
     X, part = problem.X0.astype(double(problem.B.dtype)), problem.A[:, used]
     reduced = dataclasses.replace(problem, A=part, X0=problem.X0[used])
-    if (found := solve_augmented(reduced, rows, D[used], null[used])) is None:
+    if (found := solve_augmented(reduced, rows, null.D[used], null.basis[used])) is None:
         return None
     X[used] = found
-    short = shortened(problem, X, D, null)
+    short = shortened(problem, X, null)
     words = "Sparse LU of the augmented system, as the rows of A differ widely in size"
-    rank = len(used) - null.shape[1]
+    rank = len(used) - null.basis.shape[1]
     fit = problem.direct_fit(X if short is None else short, as_units(lengths), words, rank)
     return fit._replace(shortest=short is not None)
 
@@ -144,27 +155,48 @@ def _solve(
     need it, and `weighted` for the stiffness, as the rows differ in size.
     """
     (m, n), D = problem.A.shape, as_units(lengths)
-    uniform = np.full(n, D.max())
     scaled = _scales_columns(problem, D)
-    solver, fit = _converge(problem, D if scaled else uniform, D, budget, may_factor, thorough)
-    if fit.fault and not scaled and spread(D) > UNEVEN and fit.iterations < problem.maxiter:
-        solver, second = _converge(problem.after(fit), D, D, budget, may_factor, thorough)
-        fit, scaled = second.after(fit)._replace(shortest=m >= n), m >= n
-    unique = problem.damp > math.sqrt(eps(problem.A.dtype)) * D.max()
-    if fit.fault or not (weighted or needs_null or solver.factor or (scaled and not unique)):
+    units = D if scaled else np.full(n, D.max())
+    solver, fit = _converge(problem, units, D, budget, may_factor, thorough)
+    if not scaled and spread(D) > UNEVEN:
+        if fit.fault and fit.iterations < problem.maxiter:
+            solver, second = _converge(problem.after(fit), D, D, budget, may_factor, thorough)
+            fit, scaled = second.after(fit)._replace(shortest=m >= n), m >= n
+        elif _rests_on_short_columns(problem, fit.X, D):
+            fit = fit._replace(shortest=False)
+    if fit.fault:
         return Attempt(fit)
 
-    null, weak = _null_space(solver, lengths > 0, budget)
-    stiff = stiffness(problem.A, solver.D, weak, problem.rng) if weighted else 1.0
-    if null is not None:
-        fit = fit._replace(rank=int(np.count_nonzero(lengths)) - null.shape[1])
-    if scaled and (null is None or null.size):
-        fit = (
-            _nearest(solver, fit, null)
-            if null is not None
-            else _unscaled(solver, fit, weak[-1], budget)
-        )
-    return Attempt(fit, stiff, null, solver.D)
+    # Scaled columns give X a part in the null space of A, and so does a factor of the damping.
+    drifted = (scaled or (problem.damp and solver.factor)) and not _is_unique(problem, fit, D)
+    if not (drifted or weighted or needs_null or (solver.factor and not problem.damp)):
+        return Attempt(fit)
+    finder = solver
+    if problem.damp and drifted:
+        lengths = column_lengths(undamped(problem).A, problem.rng)
+        finder = Lsqr(undamped(problem), as_units(lengths))
+        finder = (solver.factor and finder.factored()) or finder
+    null, stiff = find_null_space(finder, lengths > 0, budget), 1.0
+    if weighted:
+        stiff = stiffness(finder.problem.A, null.D, [*null.weak, null.basis], problem.rng)
+    if null.complete:
+        fit = fit._replace(rank=int(np.count_nonzero(lengths)) - null.basis.shape[1])
+    return Attempt(nearest(solver, fit, null, budget) if drifted else fit, stiff, null)
+
+
+def _is_unique(problem: Problem, fit: Fit, D: Array) -> bool:
+    """Whether the damping fixes the part of X in the null space of A to half of the digits."""
+    growth = fit.error_growth(float(D.max()) / problem.damp, D) if problem.damp else math.inf
+    return growth <= 1 / math.sqrt(eps(problem.A.dtype))
+
+
+def _rests_on_short_columns(problem: Problem, X: Array, D: Array) -> bool:
+    """Whether short columns make X so long that its rounding spoils the entries for long ones."""
+    bound = tolerable_growth(problem.A.dtype)
+    if spread(D) <= bound:
+        return False
+    start = nonzero(column_norms(problem.residual(problem.X0)))
+    return bool(np.any(D.max() * column_norms(X - problem.X0) / bound > start))
 
 
 def _converge(
@@ -172,69 +204,18 @@ def _converge(
 ) -> tuple[Lsqr, Fit]:
     """LSQR alone for about as long as a factorization would take, and then with that."""
     solver, limit = Lsqr(problem, D), min(budget, problem.maxiter)
-    if not (may_factor and sp.issparse(problem.A.stored())):
+    if not (may_factor and sp.issparse(M := problem.A.stored())):
         return solver, solver.fit(problem.X0, limit, lengths, thorough)
     fit = solver.fit(problem.X0, min(_FIRST_STEPS, limit), lengths, thorough)
     if fit.fault is None or fit.iterations >= problem.maxiter:
         return solver, fit
-    T = solver.T.stored()
-    T = T if T.shape[0] >= T.shape[1] else T.conj().T
-    cost = factoring_cost(T)
-    steps = min(cost / (_STEP_COST * (T.nnz + sum(T.shape)) * problem.B.shape[1]), limit)
+    cost = factoring_cost(M if M.shape[0] >= M.shape[1] else M.T)
+    steps = min(cost / (_STEP_COST * (M.nnz + sum(M.shape)) * problem.B.shape[1]), limit)
     if steps > 2 * fit.iterations:
         fit = solver.fit(fit.X, min(steps, limit - fit.iterations), lengths, thorough).after(fit)
     if fit.fault is None or fit.iterations >= problem.maxiter or cost == math.inf:
         return solver, fit
-    factor = NormalFactor(T, solver.rounding, problem.rng)
-    if factor.null is None:
+    if (factored := solver.factored()) is None:
         return solver, fit
-    solver, limit = Lsqr(problem, D, factor), min(budget, problem.maxiter - fit.iterations)
-    second = solver.fit(fit.X, limit, lengths).after(fit)
-    return solver, problem.judged(second, "A is too ill-conditioned: raise rtol, or set damp")
-
-
-def _null_space(solver: Lsqr, used: Array, budget: float) -> tuple[Array | None, list[Array]]:
-    """That of A D⁻¹ in the `used` columns, if all of it is found, and blocks of directions that
-    A D⁻¹ shrinks the most. The last block holds the null vectors that were found.
-    """
-    (m, n), P, rng = solver.T.shape, solver.factor, solver.problem.rng
-    if P is not None and P.null is not None and m >= n:
-        null = P.null
-        if not used.all():
-            U, s, _ = np.linalg.svd(used[:, None] * null, full_matrices=False)
-            null = used[:, None] * U[:, s > 0.5]
-        return null, [P @ rng.standard_normal((n, 2)), null]
-    null = np.zeros((n, 0), solver.dtype)
-    for _ in range(_NULL_VECTORS + 1 if m >= n else 1):
-        left, is_null = solver.probe(null, used, budget)
-        if not is_null:
-            return None if is_null is None else null, [*left, null]
-        null = np.column_stack([null, left[-1]])
-    return None, [null]
-
-
-def _unscaled(solver: Lsqr, fit: Fit, found: Array, budget: float) -> Fit:
-    """Solve again, with one scale for all the columns that take part in the null space.
-
-    Any random null vector, such as those `found`, shows which they are.
-    """
-    problem, D = solver.problem, solver.D
-    free = np.abs(found).max(axis=1, initial=0) > tolerable_loss(problem.A.dtype)
-    free = free if free.any() else ~free
-    if spread(D[free]) <= tolerable_growth(problem.A.dtype):
-        again = Lsqr(problem, np.where(free, D[free].max(), D))
-        second = again.fit(problem.X0, min(budget, problem.maxiter - fit.iterations), D)
-        if not second.fault:
-            return second.after(fit)
-    return fit._replace(shortest=False)
-
-
-def _nearest(solver: Lsqr, fit: Fit, null: Array) -> Fit:
-    """Move a minimizer to the one that is nearest to X0, if that leaves the fit as good."""
-    problem, D = solver.problem, solver.D
-    if (X := shortened(problem, fit.X, D, null)) is not None:
-        R = problem.residual(X)
-        error = solver.backward_error(X, R, D, fit.backward_error)
-        if error.max() <= max(problem.goal, tolerable_loss(problem.A.dtype)):
-            return fit._replace(X=X, history=np.vstack([fit.history[:-1], column_norms(R)]))
-    return fit._replace(shortest=False)
+    fit = factored.fit(fit.X, min(budget, problem.maxiter - fit.iterations), lengths).after(fit)
+    return factored, problem.judged(fit, "A is too ill-conditioned: raise rtol, or set damp")

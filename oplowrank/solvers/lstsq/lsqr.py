@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse.linalg as spla
 
 from oplowrank.checks.norms import norm_from_below
@@ -13,21 +12,16 @@ from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.progress import show_status
 from oplowrank.numerics.dense import Array, ct, double, eps, frobenius, gaussian
 from oplowrank.solvers.columns import column_norms
-from oplowrank.solvers.lstsq.graded import default_rcond, graded_qr, spoils_fit
-from oplowrank.solvers.lstsq.problem import ROUNDING, Fit, Problem, tolerable_loss
-from oplowrank.solvers.lstsq.scaling import Scaled, hides_entries, positive, row_lengths, term_sizes
+from oplowrank.solvers.lstsq.graded import default_rcond
+from oplowrank.solvers.lstsq.problem import ROUNDING, Fit, Problem
+from oplowrank.solvers.lstsq.scaling import Scaled, hides_entries, row_lengths, term_sizes
 from oplowrank.solvers.lstsq.sparse_factor import NormalFactor
 
-_ROUNDS = (
-    5  # the second mends the drift of the recurrences, and the others entries that were hidden
-)
-_NORM_STEPS = 6
+_ROUNDS = 5  # the second mends the drift of the recurrences, and later ones small entries of D x
+_NORM_STEPS = 6  # for an estimate of ‖T‖, which only scales tolerances
 _MARGIN = 8  # by which LSQR aims below rtol: its tests use a norm of A that grows with each step
 _POLISH = 0.2  # the further steps, as a share, that gain the last two digits
 _RUNAWAY = 0.01  # of the residual: rounding in T y that only a null vector in y explains
-_PROBE_TOLERANCE = 1e-8  # of a pass that strips a vector of its part outside the null space
-_VANISHED = 1e-4  # a Gaussian vector has less in a null space once in 10,000 times
-_NULL_NOISE = 100  # over the tolerable loss: entries of an iterated null vector that count as zero
 
 
 class Lsqr:
@@ -41,7 +35,16 @@ class Lsqr:
         self.norm = norm_from_below(self.T, start, _NORM_STEPS) or 1.0
         self.rounding = default_rcond(A.dtype) * self.norm  # the most that a null vector gives
 
-    def _lsqr(self, r: Array, atol: float, enough: float, limit: float) -> tuple[Array, int, float]:
+    def factored(self) -> Lsqr | None:
+        """The same with a factor of the sparse T, unless its null space is too large to hold."""
+        T = self.T.stored()
+        T = T if T.shape[0] >= T.shape[1] else T.conj().T
+        factor = NormalFactor(T, self.rounding, self.problem.rng)
+        return None if factor.null is None else Lsqr(self.problem, self.D, factor)
+
+    def minimize(
+        self, r: Array, atol: float, enough: float, limit: float
+    ) -> tuple[Array, int, float]:
         """A minimizer of ‖T y - r‖, its steps, and LSQR's own estimate of its backward error.
 
         It also stops once the residual is down to `enough`.
@@ -69,21 +72,21 @@ class Lsqr:
     def _correction(
         self, r: Array, aim: float, enough: float, limit: float
     ) -> tuple[Array, int, float]:
-        """`_lsqr`, kept out of the null space.
+        """`minimize`, kept out of the null space.
 
         Near a minimizer Tᴴ r is all rounding, and to chase that ends in a huge null vector. So
         LSQR stops above rounding, and goes on to `aim` for too few steps to find such a vector.
         """
         atol, spent = max(aim, default_rcond(self.problem.A.dtype)), 0
         while True:
-            y, steps, claimed = self._lsqr(r, atol, enough, limit - spent)
+            y, steps, claimed = self.minimize(r, atol, enough, limit - spent)
             spent += steps
             if self.factor is not None or self.rounding * frobenius(y) <= _RUNAWAY * frobenius(r):
                 break
             atol *= ROUNDING
         more = min(int(_POLISH * steps), limit - spent)
         if aim < atol and more and self.factor is None:
-            dy, steps, own = self._lsqr(r - self.T.matvec(y), aim, enough, more)
+            dy, steps, own = self.minimize(r - self.T.matvec(y), aim, enough, more)
             y, spent, claimed = y + dy, spent + steps, min(claimed, own)
         return y, spent, claimed
 
@@ -112,8 +115,8 @@ class Lsqr:
         history = np.tile(start, (1 + steps.max(), 1))  # SciPy tells nothing of the way
         history[-1] = column_norms(R)
         words = "LSQR" if self.factor is None else "LSQR with a sparse Cholesky preconditioner"
-        remedy = "A is too ill-conditioned for LSQR: raise maxiter or rtol, or set damp"
-        return problem.judged(Fit(X, history, error, words), remedy)
+        advice = "A is too ill-conditioned for LSQR: raise maxiter or rtol, or set damp"
+        return problem.judged(Fit(X, history, error, words), advice)
 
     def backward_error(self, X: Array, R: Array, lengths: Array, claimed: Array) -> Array:
         """LSQR's own estimates are not blurred by the rounding of R, but the truth must agree."""
@@ -131,25 +134,6 @@ class Lsqr:
                 ratios = np.abs(G[:, j]) / np.where(local > 0, local, 1)
                 error[j] = max(error[j], frobenius(ratios) / math.sqrt(len(ratios)) / norm)
         return np.asarray(error)
-
-    def probe(self, known: Array, used: Array, limit: float) -> tuple[list[Array], bool | None]:
-        """What LSQR cannot recover of a random y from T y, apart from the `known` null vectors.
-
-        Each pass leaves a column that T shrinks more than the one before. The last is a unit null
-        vector (True), unless there is none (False) or the steps ran out (None).
-        """
-        tolerance = max(_PROBE_TOLERANCE, eps(self.problem.A.dtype))
-        z = used * gaussian(self.problem.rng, len(used), 1, self.dtype)[:, 0]
-        left: list[Array] = []
-        for _ in range(_ROUNDS):
-            z = z - known @ (ct(known) @ z)
-            length, image = frobenius(z), self.T.matvec(z)
-            left.append(z[:, None] / (length or 1.0))
-            if length < _VANISHED or frobenius(image) <= self.rounding * length:
-                return left, length >= _VANISHED
-            y, steps, _ = self._lsqr(image, tolerance, eps(self.dtype) * length, limit)
-            z, limit = z - y, limit - steps
-        return left, None
 
 
 class _Preconditioned(LinearOperator):
@@ -176,24 +160,3 @@ class _Preconditioned(LinearOperator):
 
     def _rmatmat(self, X: Array) -> Array:
         return self._product(X, not self._flipped)
-
-
-def shortened(problem: Problem, X: Array, D: Array, null: Array) -> Array | None:
-    """The minimizer nearest to X0, from any minimizer and the null space of A D⁻¹.
-
-    None if it needs terms so large that their rounding would spoil the fit.
-    """
-    if not null.size:
-        return X
-    noise = min(_NULL_NOISE * tolerable_loss(problem.A.dtype), _VANISHED / 10)
-    Q, R, G = graded_qr(null, 1 / D, noise)
-
-    def along_null(X: Array) -> Array:
-        return np.asarray(null @ (G @ la.solve_triangular(R, ct(Q) @ (X - problem.X0))))
-
-    step = along_null(X)
-    size = column_norms(D[:, None] * X) + column_norms(D[:, None] * problem.X0)
-    if spoils_fit((column_norms(step) / positive(size)).max(), problem.A.dtype):
-        return None
-    X = X - step / D[:, None]
-    return np.asarray(X - along_null(X) / D[:, None])  # the first step can cancel every digit

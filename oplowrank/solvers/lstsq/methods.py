@@ -19,15 +19,23 @@ from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.lstsq.damping import as_tall, as_wide
 from oplowrank.solvers.lstsq.embedding import default_size, embed, needed_bytes
 from oplowrank.solvers.lstsq.graded import graded_bytes, solve_graded
-from oplowrank.solvers.lstsq.iterative import Attempt, solve_iteratively
+from oplowrank.solvers.lstsq.iterative import solve_iteratively
 from oplowrank.solvers.lstsq.problem import ROUNDING, Fit, Problem, tolerable_growth
 from oplowrank.solvers.lstsq.refinement import Refinement
-from oplowrank.solvers.lstsq.scaling import UNEVEN, equilibrate, hides_entries, row_lengths, spread
+from oplowrank.solvers.lstsq.scaling import (
+    UNEVEN,
+    column_lengths,
+    equilibrate,
+    hides_entries,
+    row_lengths,
+    spread,
+)
 
 # The lesser dimension beyond which factoring a sketch is slow enough to try LSQR first.
 LARGE_SPARSE = 200
 LARGE_FUNCTION = 2000
-_QUICK = 1e9  # m n²: a dense factorization that is worth even a single digit
+_QUICK = 1e9  # m n² up to which a dense factorization is worth its time for even one more digit
+_STEPS_PER_UNKNOWN, _EXTRA_STEPS = 10, 100  # LSQR would need only n steps without rounding
 _NOISY = "If the products are noisy, raise rtol and rcond"
 
 
@@ -38,34 +46,36 @@ def by_default(problem: Problem) -> Fit:
     if isinstance(stored, np.ndarray) or n <= large:
         return by_sketch(problem)
     can_sketch = fits(needed_bytes(default_size(m, n), n, problem.B.dtype))
-    budget = _patience(problem)
+    budget = _step_limit(problem)
     if can_sketch and not sp.issparse(stored):  # as many products as the sketch would take
         budget = n // (2 * problem.B.shape[1])
-    attempt = solve_iteratively(as_tall(problem), budget, may_factor=True)
+    attempt = solve_iteratively(tall := as_tall(problem), budget, may_factor=True)
     fit = attempt.fit
-    if not can_sketch or (attempt.settles(problem) and (fit.shortest or n > LARGE_FUNCTION)):
-        return _unless_stiff(problem, attempt)
+    if not can_sketch or (attempt.is_final(problem) and (fit.shortest or n > LARGE_FUNCTION)):
+        return _unless_stiff(tall, fit, attempt.stiffness)
     return by_sketch(problem.after(fit)).after(fit)
 
 
 def by_lsqr(problem: Problem) -> Fit:
-    attempt = solve_iteratively(as_tall(problem), _patience(problem), may_factor=False)
-    return _unless_stiff(problem, attempt)
+    attempt = solve_iteratively(tall := as_tall(problem), _step_limit(problem), may_factor=False)
+    return _unless_stiff(tall, attempt.fit, attempt.stiffness)
 
 
-def _patience(problem: Problem) -> float:
-    """Iterations of LSQR. It would need at most n without rounding."""
-    return 10 * min(problem.A.shape) + 100 if problem.maxiter == math.inf else problem.maxiter
+def _step_limit(problem: Problem) -> float:
+    """The most iterations for one solve by LSQR."""
+    default = _STEPS_PER_UNKNOWN * min(problem.A.shape) + _EXTRA_STEPS
+    return default if problem.maxiter == math.inf else problem.maxiter
 
 
-def _unless_stiff(problem: Problem, attempt: Attempt) -> Fit:
+def _unless_stiff(problem: Problem, fit: Fit, stiffness: float) -> Fit:
     """Refuse a fit that holds the light rows to less than half of the digits that were asked."""
-    fit = attempt.fit
-    error = attempt.stiffness * max(fit.backward_error.max(), eps(problem.A.dtype))
-    if fit.fault or attempt.stiffness <= UNEVEN or error <= math.sqrt(problem.goal):
+    if fit.fault or stiffness <= UNEVEN:
+        return fit
+    growth = fit.error_growth(stiffness, column_lengths(problem.A, problem.rng))
+    if growth * max(fit.backward_error.max(), eps(problem.A.dtype)) <= math.sqrt(problem.goal):
         return fit
     return fit._replace(
-        fault=f"lstsq did not converge: some rows of A outweigh others by {attempt.stiffness:.0e} "
+        fault=f"lstsq did not converge: some rows of A outweigh others by {stiffness:.0e} "
         "or more, and x depends on the light ones, which this method cannot resolve. Bring the "
         "weights closer, or pass A as a stored matrix, with the default method and rtol"
     )
@@ -105,7 +115,7 @@ def _by_embedding(
         if not tall and embedding.rank < n:  # then the rows of A are weights too
             stiff = max(stiff, spread(D))
     can_grade = rcond is None and fits(graded_bytes(A.shape, A.dtype))
-    if can_grade and stiff > _bearable(A):
+    if can_grade and stiff > _allowed_loss(A):
         return problem.judged(solve_graded(problem), _NOISY)
 
     refinement = Refinement(problem, embedding)
@@ -115,10 +125,10 @@ def _by_embedding(
     fit = refinement.fit(f"Sketch-and-precondition with refinement, from {words}")
     if can_grade and tall and fit.iterations < problem.maxiter and _wrong_units(problem, fit, D):
         return problem.judged(solve_graded(problem), _NOISY).after(fit)
-    return _unless_stiff(problem, Attempt(problem.judged(fit, _NOISY), stiff))
+    return _unless_stiff(problem, problem.judged(fit, _NOISY), stiff)
 
 
-def _bearable(A: LinearOperator) -> float:
+def _allowed_loss(A: LinearOperator) -> float:
     """The factor in accuracy that may be lost before all of A is factored."""
     return UNEVEN if max(A.shape) * min(A.shape) ** 2 <= _QUICK else tolerable_growth(A.dtype)
 
@@ -136,14 +146,14 @@ def _sketched(problem: Problem, refinement: Refinement, words: str) -> Fit:
 
 def _wrong_units(problem: Problem, fit: Fit, D: Array) -> bool:
     """Whether the columns owe their lengths D to heavy rows, in a way that may have harmed x."""
-    A, bearable = problem.A, _bearable(problem.A)
-    if spread(D) <= bearable:
+    A, allowed = problem.A, _allowed_loss(problem.A)
+    if spread(D) <= allowed:
         return False
     suspect = not fit.shortest or hides_entries(fit.X, D)
-    if not suspect and spread(row_lengths(A, 1 / D, problem.rng)) <= bearable:
+    if not suspect and spread(row_lengths(A, 1 / D, problem.rng)) <= allowed:
         return False
     # Products alone show too little of A to tell.
-    return A.stored() is None or spread(equilibrate(problem)[1] / D) > bearable
+    return A.stored() is None or spread(equilibrate(problem)[1] / D) > allowed
 
 
 def by_lu(problem: Problem, rank: int | None, sketch: Any, rcond: float | None) -> Fit:

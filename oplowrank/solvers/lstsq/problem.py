@@ -13,11 +13,12 @@ from oplowrank.numerics.dense import Array, DType, binary_scale, double, eps
 from oplowrank.solvers.columns import column_norms
 
 ROUNDING = 32  # over eps: what a stable method leaves in one entry
+_DIGITS_KEPT = 3 / 4  # a fit that would keep fewer is worth a slower method
 
 
 def tolerable_loss(dtype: DType) -> float:
-    """The relative error of a fit that has given up a quarter of its digits, and no more."""
-    return float(eps(dtype) ** 0.75)
+    """The relative error of a fit that has lost as many digits as it may."""
+    return float(eps(dtype) ** _DIGITS_KEPT)
 
 
 def tolerable_growth(dtype: DType) -> float:
@@ -39,6 +40,15 @@ class Fit(NamedTuple):
     @property
     def iterations(self) -> int:
         return len(self.history) - 1
+
+    def error_growth(self, condition: float, D: Array) -> float:
+        """The forward error over the backward error, where A has columns of lengths D.
+
+        It is the condition number, plus its square times the relative size of the residual.
+        """
+        residual = self.history[-1]
+        size = residual + column_norms(D[:, None] * self.X)
+        return condition * (1 + condition * float(np.max(residual / np.where(size > 0, size, 1))))
 
     def after(self, earlier: Fit) -> Fit:
         """This fit, with the iterations of an attempt that came before it."""
@@ -85,7 +95,7 @@ class Problem:
         error = column_norms(self.gradient(R, D)) / np.where(size > 0, size, 1)
         return Fit(X, residual[None], error, method, rank)
 
-    def judged(self, fit: Fit, remedy: str) -> Fit:
+    def judged(self, fit: Fit, advice: str) -> Fit:
         """The fit, with a fault if it misses the goal."""
         worst = fit.backward_error.max()
         if worst <= self.goal:
@@ -93,5 +103,5 @@ class Problem:
         return fit._replace(
             fault=f"lstsq did not converge: the backward error is {worst:.1e} after "
             f"{fit.iterations} iterations, and the goal was {self.goal:.1e}. "
-            + ("Raise maxiter" if fit.iterations >= self.maxiter else remedy)
+            + ("Raise maxiter" if fit.iterations >= self.maxiter else advice)
         )

@@ -23,7 +23,9 @@ from oplowrank.solvers.system import PATIENCE
 
 _STEPS = 200  # of CG in a round
 _DEEP_ROUNDS = 2  # each uncovers entries of D x that are up to 1 / eps times smaller
-_NOISE = 2  # over eps: a backward error that the rounding of the residual can feign
+_NOISE = 2  # over eps: a backward error that may be only the rounding of the residual
+_LEAST_REDUCTION = 0.1  # of the residual of CG, for a round to be worth its fresh products
+_LEAST_PIECE = 64  # rows in a partial sum, so that the loop over them takes no time
 _AIM = 0.02  # over eps: QR's errors are spread over all directions, and what CG leaves is not
 
 
@@ -48,7 +50,10 @@ def _gradient(A: LinearOperator, R: Array, dtype: DType) -> Array:
     stored, R = A.stored(), R.astype(dtype, copy=False)
     if not isinstance(stored, np.ndarray):
         return A._apply(R, adjoint=True)
-    step, total = 64 + math.isqrt(len(R)), np.zeros((R.shape[1], A.shape[1]), double(dtype))
+    step, total = (
+        _LEAST_PIECE + math.isqrt(len(R)),
+        np.zeros((R.shape[1], A.shape[1]), double(dtype)),
+    )
     for i in range(0, len(R), step):
         total += ct(R[i : i + step]) @ stored[i : i + step]
     return ct(total)
@@ -94,8 +99,8 @@ class Refinement:
         """
         j = np.flatnonzero(self.error > 0)
         if j.size and self.remaining:
-            sure = self._round(j)
-            j = j[(self.error[j] > self.unit / 2) | (~sure & (self.error[j] > 0))]
+            aimed_at_rounding = self._round(j)
+            j = j[(self.error[j] > self.unit / 2) | (~aimed_at_rounding & (self.error[j] > 0))]
         if j.size and self.remaining:
             self._round(j)
         if deep and self.tall and hides_entries(self.X, self.embedding.D):
@@ -105,8 +110,10 @@ class Refinement:
         self._polish()
 
     def _polish(self) -> None:
-        """Correcting mere rounding takes a step that is up to cond(A)² times as long, and the
-        rounding of that step is the error that is left. So correct only what stands out.
+        """Further rounds, along only those singular vectors that carry most of the backward error.
+
+        Along the others the gradient is rounding. To correct it would take a step up to cond(A)²
+        times as long, whose own rounding would be as large as the error that was to be removed.
         """
         best, least, failures = self.X.copy(), self.error.copy(), np.zeros(len(self.error))
         noise = _NOISE * self.unit
@@ -127,9 +134,8 @@ class Refinement:
     def _round(self, j: Array, deep: bool = False) -> Array:
         """Correct the columns j. Returns whether one round was enough to aim at rounding."""
         sigma, wanted = self.embedding.sigma, _AIM * self.unit / self.error[j]
-        targets = np.clip(
-            0 * wanted if deep else wanted, min(self.unit * sigma[0] / sigma[-1], 0.1), 0.1
-        )
+        attainable = min(self.unit * sigma[0] / sigma[-1], _LEAST_REDUCTION)
+        targets = np.clip(0 * wanted if deep else wanted, attainable, _LEAST_REDUCTION)
         reports: list[ArrayLike] = []
 
         def report(ratios: ArrayLike) -> bool:

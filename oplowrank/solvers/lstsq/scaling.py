@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg as spla
 
 from oplowrank.core.adapters.matrix import Matrix
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.operator.composite import Composite
 from oplowrank.numerics.dense import Array, DType, binary_scale, double, eps, frobenius, gaussian
+from oplowrank.preconditioners._magnitudes import Magnitudes, nonzero
+from oplowrank.preconditioners._scaling import geometric, ratio
 from oplowrank.solvers.lstsq.problem import ROUNDING, Problem
 
 UNEVEN = 32  # a ratio of sizes that costs enough digits to be worth undoing
 _PROBES = 16  # products that estimate the lengths of a function's rows, each to about 20%
+_PROBE_SIZES = 0.5, 1.4  # of their entries: of mean square one, and unequal, so that none cancel
 _FEW_PROBES = 4  # enough where only a mean over the rows is read
 _SCATTER = 3  # the factor by which chance alone can move one of many such estimates
 _PANEL = 2**16  # entries of an array that are scaled at once
-_SWEEPS = 4  # of Sinkhorn's iteration: they smooth a candidate, and cannot mend a bad one
-_FIT_STEPS = 200  # of CG on the logarithms of the entries: scales need no precision
+_SWEEPS = 4  # of Sinkhorn's iteration: more would not rescue a bad start
 
 
 class Scaled(Composite):
@@ -42,7 +43,7 @@ class Scaled(Composite):
 def _lengths(M: Array) -> Array:
     """The length of each row, without overflow or underflow."""
     M = np.abs(M).astype(float, copy=False)
-    largest = positive(M.max(axis=1, initial=0))
+    largest = nonzero(M.max(axis=1, initial=0))
     M /= largest[:, None]
     return np.asarray(largest * np.sqrt(np.einsum("ij,ij->i", M, M)))
 
@@ -52,7 +53,7 @@ def _sparse_lengths(M: Any, x: Array) -> Array:
     M, largest = M.tocoo(copy=False), np.zeros(M.shape[0])
     entries = np.abs(M.data) * x[M.col]
     np.maximum.at(largest, M.row, entries)
-    entries /= positive(largest)[M.row]
+    entries /= nonzero(largest)[M.row]
     return np.asarray(largest * np.sqrt(np.bincount(M.row, entries**2, len(largest))))
 
 
@@ -63,7 +64,7 @@ def row_lengths(
     if (M := A.stored()) is None:
         scale = float(binary_scale(x))
         signs = rng.choice([-1.0, 1.0], (len(x), _PROBES))
-        probes = signs * rng.uniform(0.5, 1.4, signs.shape)  # equal entries must not cancel
+        probes = signs * rng.uniform(*_PROBE_SIZES, signs.shape)
         Y = A._apply(probes * (x / scale)[:, None], adjoint)
         return _lengths(Y) * (scale / math.sqrt(_PROBES))
     M = M.T if adjoint else M
@@ -82,19 +83,14 @@ def column_lengths(A: LinearOperator, rng: np.random.Generator) -> Array:
     return D
 
 
-def positive(sizes: Array) -> Array:
-    """Sizes that one can divide by. That of an empty row or column is arbitrary."""
-    return np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)
-
-
 def as_units(lengths: Array) -> Array:
-    """`positive` for columns. An empty one gets the least, so that its x cannot swell D x."""
-    return np.where(lengths > 0, lengths, positive(lengths).min())
+    """Lengths to divide by. An empty column gets the least, so that its x cannot dominate D x."""
+    return np.where(lengths > 0, lengths, nonzero(lengths).min())
 
 
 def spread(sizes: Array) -> float:
     """The largest size over the least that is not zero."""
-    return float(sizes.max()) / float(positive(sizes).min()) if sizes.any() else 1.0
+    return ratio(nonzero(sizes))
 
 
 def stiffness(
@@ -114,7 +110,7 @@ def stiffness(
     if not rows.any():
         return 1.0
     ratios = [
-        (frobenius(W / positive(rows)[:, None]) / math.sqrt(np.count_nonzero(rows)))
+        (frobenius(W / nonzero(rows)[:, None]) / math.sqrt(np.count_nonzero(rows)))
         / (frobenius(W) / frobenius(rows) + eps(T.dtype))
         for W in weak
     ]
@@ -153,45 +149,26 @@ def equilibrate(problem: Problem) -> tuple[Array, Array]:
     B counts as a column: where A alone leaves the scaling open, that keeps D x of one size.
     """
     A, rng, (m, n) = problem.A, problem.rng, problem.A.shape
-    counts, starts, sweeps = [np.ones(m), np.ones(n)], [], 1
+    counts, starts = [np.ones(m), np.ones(n)], []
     if (M := A.stored()) is not None:
         b = np.abs(problem.B).max(axis=1, keepdims=True)
         M = sp.hstack([M, sp.csr_array(b)], format="csr") if sp.issparse(M) else np.hstack([M, b])
-        A, sweeps = Matrix(M, hermitian=False), _SWEEPS
+        A = Matrix(M, hermitian=False)
         counts = [np.maximum((M != 0).sum(axis=axis), 1) for axis in (1, 0)]
-        starts = [_fitted_column_sizes(M)]
+        starts = [1 / geometric(M)]
+    magnitudes = Magnitudes(A, rng)
 
-    def sizes(others: Array, adjoint: bool) -> Array:  # the root mean square of the entries
-        return np.asarray(
-            row_lengths(A, 1 / positive(others), rng, adjoint) / np.sqrt(counts[adjoint])
-        )
+    def sizes(others: Array, adjoint: bool) -> Array:  # the mean size of the entries
+        sums = magnitudes.times(1 / nonzero(others)[:, None], adjoint, _PROBES)
+        return np.asarray(sums[:, 0] / counts[adjoint])
 
     candidates = []
     for columns in [np.ones(A.shape[1]), sizes(np.ones(m), True), *starts]:
-        for _ in range(sweeps):
+        for _ in range(_SWEEPS):
             rows = sizes(columns, False)
             columns = sizes(rows, True)
         sides = zip((rows, columns), counts, strict=True)
         score = sum(np.average(np.log2(s[s > 0]), weights=w[s > 0]) for s, w in sides if s.any())
-        candidates.append((score, positive(rows * np.sqrt(counts[0]))))
+        candidates.append((score, nonzero(rows * np.sqrt(counts[0]))))
     rows = min(candidates, key=lambda candidate: candidate[0])[1]
     return rows, as_units(row_lengths(problem.A, 1 / rows, rng, adjoint=True))
-
-
-def _fitted_column_sizes(M: Any) -> Array:
-    """The c of the best fit of log |M[i, j]| by r[i] + c[j] (Curtis and Reid, 1972)."""
-    logs = abs(M).astype(float)
-    pattern = (logs > 0).astype(float)
-    values = logs.data if sp.issparse(M) else logs
-    np.log2(values, out=values, where=values > 0)
-    in_row, in_column = (np.maximum(pattern.sum(axis=axis), 1) for axis in (1, 0))
-
-    def eliminated(c: Array) -> Array:  # the normal equations, without r
-        return np.asarray(in_column * c - pattern.T @ (pattern @ c / in_row))
-
-    normal = spla.LinearOperator((M.shape[1],) * 2, eliminated, dtype=float)
-    right = logs.sum(axis=0) - pattern.T @ (logs.sum(axis=1) / in_row)
-    jacobi = sp.diags_array(1 / in_column)
-    c, _ = spla.cg(normal, right, rtol=1e-6, atol=1e-3, maxiter=_FIT_STEPS, M=jacobi)
-    limit = np.finfo(float).maxexp / 4  # tiny entries can mislead the fit without bound
-    return np.asarray(np.exp2(np.clip(c - c.mean(), -limit, limit)))

@@ -26,6 +26,10 @@ _FIRST_BLOCK = 4  # vectors in the search for the null space
 _LAST_BLOCK = 1024
 _INVERSE_STEPS = 6  # each shrinks what lies outside the block by _CLEAR² or more
 _CLEAR = 30  # over the root of the shift: a singular value that the shift does not disturb
+_BLOCK_GROWTH = 4
+_BLOCK_COPIES = 4  # of a block and its product that are alive at once
+_DENSE_SHARE = 1 / 4  # of n: with more dense rows, a sparse factorization saves nothing
+_GRAM_COST = 10  # in products with T: the most that forming TᴴT may take, to speed up an iteration
 _ROUNDS = 10  # of refinement on the augmented system
 
 
@@ -36,11 +40,24 @@ def _split(T: Any) -> tuple[Any, Any]:
     return T[~dense], T[dense]
 
 
+def small_gram(T: LinearOperator) -> Any:
+    """TᴴT if T is sparse, and that is quick to form and quicker to apply. Otherwise None."""
+    if not sp.issparse(M := T.stored()):
+        return None
+    M = sp.csr_array(M)
+    pairs = float(np.sum(np.diff(M.indptr).astype(float) ** 2))
+    if pairs > _GRAM_COST * M.nnz or not fits(_ENTRY_BYTES * pairs):
+        return None
+    G = M.conj().T @ M
+    return G if G.nnz <= M.nnz else None
+
+
 def factoring_cost(T: Any) -> float:
     """A bound on the operations, from the envelope of TᴴT. Infinite if memory may not suffice."""
     (S, dense), n = _split(T), T.shape[1]
     pairs = float(np.sum(np.diff(S.indptr).astype(float) ** 2))
-    if dense.shape[0] > n / 4 or not fits(_ENTRY_BYTES * (min(pairs, n * n) + dense.shape[0] * n)):
+    entries = min(pairs, n * n) + dense.shape[0] * n
+    if dense.shape[0] > _DENSE_SHARE * n or not fits(_ENTRY_BYTES * entries):
         return math.inf
     S.data = np.ones(S.nnz, np.float32)
     G = sp.csr_array(S.T @ S + sp.eye_array(n, dtype=np.float32))
@@ -100,7 +117,8 @@ class NormalFactor(LinearOperator):
     ) -> Array | None:
         """By inverse iteration, on a block that grows to hold all that the shift hides."""
         n, width = T.shape[1], _FIRST_BLOCK
-        while width <= _LAST_BLOCK and fits(4 * width * sum(T.shape) * self.dtype.itemsize):
+        column_bytes = _BLOCK_COPIES * sum(T.shape) * self.dtype.itemsize
+        while width <= _LAST_BLOCK and fits(width * column_bytes):
             Z = gaussian(rng, n, min(width, n), self.dtype)
             for _ in range(_INVERSE_STEPS):
                 Z = la.qr(Z, mode="economic")[0]
@@ -109,7 +127,7 @@ class NormalFactor(LinearOperator):
             _, s, Vh = la.svd(T @ Z, full_matrices=False)
             if s[0] > max(_CLEAR * math.sqrt(shift), rounding) or width >= n:
                 return np.asarray(Z @ ct(Vh[s <= rounding]))
-            width *= 4
+            width *= _BLOCK_GROWTH
         return None
 
     def _matmat(self, X: Array) -> Array:
