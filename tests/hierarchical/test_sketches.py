@@ -15,7 +15,7 @@ N = 384
 
 @pytest.fixture
 def notes(caplog):
-    caplog.set_level(logging.INFO, "oplowrank.hierarchical.hss.sampling")
+    caplog.set_level(logging.INFO, "oplowrank.hierarchical.hss")
     return caplog
 
 
@@ -27,6 +27,14 @@ def test_every_sketch_serves_or_is_replaced_for_free(sketch, notes):
         assert distance(M, H) <= H.error <= 1e-4 * norm(M)
         assert H.dtype == M.dtype
         assert H.products == spy.products <= most
+    assert ("Gaussian" not in notes.text) == (sketch in KEPT)
+
+
+@pytest.mark.parametrize("sketch", ["SRHT", "CountSketch"])
+def test_leaves_of_two_sizes(sketch, notes):
+    M = fgn(N - 3)
+    H = olr.hss(M, sketch=sketch, rng=0)
+    assert distance(M, H) <= H.error <= 1e-8 * norm(M)
     assert ("Gaussian" not in notes.text) == (sketch in KEPT)
 
 

@@ -11,11 +11,10 @@ from oplowrank.hierarchical.trees import sweeps
 from tests.helpers import random
 
 
-@pytest.fixture(autouse=True, params=[1, 10**9], ids=["in place", "gathered"])
-def _small_subtrees(request, monkeypatch):
+@pytest.fixture(autouse=True)
+def _small_subtrees(monkeypatch):
     monkeypatch.setattr(sweeps, "CHUNK", 64)
     monkeypatch.setattr(sweeps, "_LARGE", 0)
-    monkeypatch.setattr(sweeps, "_IN_PLACE", request.param)
 
 
 def uneven(definite, dtype, rng):

@@ -1,8 +1,8 @@
 """Hierarchically semiseparable matrices, with a file for each phase.
 
 Starting        compress (the arguments), plans (which tree, and which build)
-From products   levitt_martinsson (the algorithm); from_products, adaptive, ranks, sample_budget
-                (its policy); sampling, sketching (its samples)
+From products   levitt_martinsson and assembly (the algorithm); sampling and sketching (its
+                samples); from_products, adaptive, ranks and sample_budget (its policy)
 From entries    skeletons (the algorithm), from_entries (its policy)
 The matrix      form (its blocks and products), matrix (the operator), extraction (its entries)
 Changing it     arithmetic and terms (sums), truncation and recompression (lower ranks)

@@ -1,5 +1,6 @@
 """Attempts from products: sample, build, and tighten the thresholds for as long as that helps."""
 
+import logging
 import math
 from collections.abc import Iterator
 
@@ -12,29 +13,36 @@ from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.hierarchical.goal import Goal
 from oplowrank.hierarchical.hss.accuracy import Origin
-from oplowrank.hierarchical.hss.levels import build
+from oplowrank.hierarchical.hss.adaptive import AdaptivePolicy
+from oplowrank.hierarchical.hss.assembly import assemble
+from oplowrank.hierarchical.hss.levitt_martinsson import levitt_martinsson
 from oplowrank.hierarchical.hss.matrix import HSS
 from oplowrank.hierarchical.hss.ranks import RankRule, oversampling
-from oplowrank.hierarchical.hss.sampling import Sampler, UnfitSketch
+from oplowrank.hierarchical.hss.sample_budget import SampleBudget
+from oplowrank.hierarchical.hss.sampling import Sampler
+from oplowrank.hierarchical.hss.sketching import UnfitSketch, suits_the_leaves
 from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import eps, frobenius, gaussian
 from oplowrank.sketches._sketcher import Sketcher
 
+logger = logging.getLogger(__name__)
+
 # The default budget, in samples a side: so many entries of them, within two limits. With a rank it
 # allows for the rows of a node, twice the rank, and as many samples again.
 _ENTRIES, _FEWEST, _MOST = 2**26, 512, 2048
 _PER_RANK, _BEYOND_RANK = 4, 64
 
-_NORM_PRODUCTS, _CHECK_PRODUCTS = 4, 24
+_NORM_PRODUCTS = 4  # for a lower bound on the norm
+_CHECK_PRODUCTS = 24  # kept back for the check
 _SURVEY_PRODUCTS = _NORM_PRODUCTS + TEST_PRODUCTS
 _TEST_COLUMNS = 16  # of the samples, by which the operator is tested
 _PATIENCE = 1.2  # the check gives up on a tolerance within this factor of its lower bound
 _EXACT = 8  # noise, in units of eps, up to which a copy of the matrix can stand in for it
-_NOISE_PEAK, _ROUNDING_PEAK = 3, 2  # a singular value that each can feign, over its mean size
+_NOISE_PEAK, _ROUNDING_PEAK = 3, 2  # a singular value that each can cause, over its mean size
 
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # the most builds that are checked
 _AIM, _MOST_TIGHTENING = 0.4, 1e-3  # of the tolerance, for the next attempt; and its limit
 _MORE_SAMPLES = 1.4  # for each further attempt, which also uses all earlier ones
 _OUT_OF_REACH = 50  # an error, over the tolerance, that more samples do not mend if noise caused it
@@ -58,7 +66,7 @@ def from_products(
             _default_samples(tree, goal) * (1 if A.hermitian else 2) + _SURVEY_PRODUCTS + reserve
         )
     driver = Driver(A, sketcher.rng, budget, reserve, full_rank=True)
-    builder = _Builder(driver, Sampler(driver.A, tree, sketcher, driver.budget), goal)
+    builder = _Builder(driver, tree, goal, sketcher)
     return driver.run(builder.attempts() if certify else builder.unchecked(), builder.cause)
 
 
@@ -76,23 +84,29 @@ def _largest_rms(X: Stack) -> float:
 class _Builder:
     """Makes HSS matrices from the samples, under a rule for the ranks that it tightens."""
 
-    def __init__(self, driver: Driver, sampler: Sampler, goal: Goal) -> None:
+    def __init__(self, driver: Driver, tree: Tree, goal: Goal, sketcher: Sketcher) -> None:
         self.A, self.budget, self.certificate = driver.A, driver.budget, driver.certificate
-        self.sampler, self.goal = sampler, goal
-        self.rule = RankRule(sampler.tree.depth, goal.cap, None if goal.fixed else 0.0)
-        self._draw_first_samples()
+        self.tree, self.goal, self.rng = tree, goal, driver.rng
+        self.sampler = Sampler(tree, sketcher, self.A.hermitian)
+        self.sample_budget = SampleBudget(self.A, self.sampler, self.budget)
+        self.rule = RankRule(tree.depth, goal.cap, None if goal.fixed else 0.0)
+        self.least_width = tree.leaf_rows + oversampling(tree.leaf_rows)
+        self.short_of_samples = False  # in the last build
+        self._draw_first_samples(sketcher)
         self._survey()
 
-    def _draw_first_samples(self) -> None:
-        sampler, m = self.sampler, self.sampler.tree.leaf_rows
+    def _draw_first_samples(self, sketcher: Sketcher) -> None:
+        m = self.tree.leaf_rows
         self.budget.reserve += _SURVEY_PRODUCTS
         self.budget.require(
-            min(sampler.sides * (m + oversampling(m)), sampler.tree.n),
+            min(self.sampler.sides * self.least_width, self.tree.n),
             otherwise=f"lower leaf_size, which gives leaves of {m} rows",
         )
-        width = m + self.rule.first_guess(m) + oversampling(m)
-        sampler.try_sketch(width)
-        sampler.grow(width)
+        width = self.least_width + self.rule.first_guess(m)
+        if self.sampler.structured and not suits_the_leaves(sketcher, self.tree, width):
+            logger.info("the sketch has dependent rows in a leaf: sampling by Gaussian ones")
+            self.sampler.switch_to_gaussian()
+        self.sample_budget.grow(width)
         self.budget.reserve -= _SURVEY_PRODUCTS
 
     def _survey(self) -> None:
@@ -101,39 +115,39 @@ class _Builder:
         sides = sampler.first(_TEST_COLUMNS)
         Omega, Y = sides[0]
         start = (Y[:, :1] / sampler.scale).astype(A.dtype)
-        self.norm = norm_from_below(sampler.source.H, start, _NORM_PRODUCTS)
+        self.norm = norm_from_below(self.sample_budget.source.H, start, _NORM_PRODUCTS)
         self.tolerance = self.goal.tolerance(self.norm)
         spare = self.budget.left - TEST_PRODUCTS - self.budget.reserve // 2
         found = self.certificate.test(
             Omega, Y, lambda _: self.tolerance, adjoint=sides[-1], spare=spare, atol=self.goal.atol
         )
         exact = frobenius(found.noise) <= _EXACT * unit * found.size
-        self.copy = sampler.source if exact and sampler.source is not A else None
+        self.copy = self.sample_budget.copy if exact else None
         if not self.goal.fixed:
-            noise = max(
-                _NOISE_PEAK
-                * _largest_rms(sampler.tree.split(found.noise[:, None] / sampler.scale)),
-                _ROUNDING_PEAK * unit * _largest_rms(sampler.kept[0][0].image),
-            )
+            measured = _largest_rms(self.tree.split(found.noise[:, None] / sampler.scale))
+            rounding = unit * _largest_rms(sampler.first_image())
+            noise = max(_NOISE_PEAK * measured, _ROUNDING_PEAK * rounding)
             self.rule = self.rule._replace(tolerance=self.tolerance / sampler.scale, noise=noise)
 
     def attempts(self) -> Iterator[Attempt[HSS]]:
-        sampler = self.sampler
+        sampler, sample_budget = self.sampler, self.sample_budget
         for _ in range(_ATTEMPTS):
             H = self._build()
             _, error = self.certificate.bounds(
                 H, self.norm, self.tolerance, patience=_PATIENCE, copy=self.copy
             )
-            short_of_rank = self.goal.fixed and sampler.starved
+            short_of_rank = self.goal.fixed and self.short_of_samples
             yield (attempt := self._attempt(H, error, certified=True, acceptable=not short_of_rank))
 
-            if error > self.tolerance and sampler.structured and sampler.start_over():
+            blame_sketch = sampler.structured and error > self.tolerance
+            if blame_sketch and sample_budget.start_over(self.least_width):
                 continue
             noisy = self.rule.limited_by_noise() and error > _OUT_OF_REACH * self.tolerance
-            if attempt.stalled or noisy or sampler.shortage or self.budget.left < _CHECK_PRODUCTS:
+            spent = sample_budget.shortage or self.budget.left < _CHECK_PRODUCTS
+            if attempt.stalled or noisy or spent:
                 return
             self.rule = self.rule.tightened(max(_AIM * self.tolerance / error, _MOST_TIGHTENING))
-            sampler.grow(int(_MORE_SAMPLES * sampler.width))
+            sample_budget.grow(int(_MORE_SAMPLES * sampler.width))
 
     def unchecked(self) -> Iterator[Attempt[HSS]]:
         """One attempt, which is taken to meet the tolerance unless that is known to be too low."""
@@ -142,7 +156,8 @@ class _Builder:
             self._start_over()
             H = self._build()
         floor = max(self.certificate.allowance(self.norm), self.rule.noise * sampler.scale)
-        reachable, error = not sampler.starved and floor <= self.tolerance, self._estimated_error(H)
+        reachable = not self.short_of_samples and floor <= self.tolerance
+        error = self._estimated_error(H)
         error = min(error, self.tolerance) if reachable else error
         yield self._attempt(H, error, certified=False, acceptable=reachable)
 
@@ -153,21 +168,28 @@ class _Builder:
 
     def _build(self) -> HSS:
         try:
-            return build(self.sampler, self.rule)
+            return self._build_once()
         except UnfitSketch:
             self._start_over()
-            return build(self.sampler, self.rule)
+            return self._build_once()
+
+    def _build_once(self) -> HSS:
+        policy = AdaptivePolicy(self.sampler, self.sample_budget, self.rule)
+        levels, root = levitt_martinsson(self.tree.depth, policy)
+        self.short_of_samples = policy.short_of_samples
+        form = assemble(levels, root, self.sampler.scale, self.A.hermitian)
+        return HSS(self.tree, form, hermitian=self.A.hermitian, dtype=self.A.dtype)
 
     def _start_over(self) -> None:
-        if not self.sampler.start_over():
+        if not self.sample_budget.start_over(self.least_width):
             raise ToleranceError(
                 "the sketch does not suit this operator, and the budget leaves no room to start "
                 "over: use sketch='gaussian', or raise max_products"
             ) from None
 
     def _is_plainly_wrong(self, H: HSS) -> bool:
-        """Only Gaussian samples are sure to show their own shortfall, so others get a glance."""
-        start = gaussian(self.sampler.rng, H.shape[0], 1, H.dtype)
+        """Only Gaussian samples are sure to show their shortfall, so others get a rough test."""
+        start = gaussian(self.rng, H.shape[0], 1, H.dtype)
         return norm_from_below(self.A - H, start, _NORM_PRODUCTS) > self.tolerance
 
     def _estimated_error(self, H: HSS) -> float:
@@ -180,11 +202,11 @@ class _Builder:
         return estimate + self.certificate.allowance(self.norm)
 
     def cause(self, best: Attempt[HSS]) -> str:
-        if self.sampler.shortage:
+        if self.sample_budget.shortage:
             return (
-                f"{self.sampler.shortage}, or loosen rtol. If the ranks do not level off, the "
-                "operator has no HSS structure in this ordering: pass points=, or reorder it as "
-                "A[p, p] so that rows that interact strongly are close in index"
+                f"{self.sample_budget.shortage}, or loosen rtol. If the ranks do not level off, "
+                "the operator has no HSS structure in this ordering: pass points=, or reorder it "
+                "as A[p, p] so that rows that interact strongly are close in index"
             )
         if cause := self.goal.capping(best.result) or self.certificate.cause(best.tolerance):
             return cause

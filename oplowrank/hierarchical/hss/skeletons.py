@@ -55,8 +55,6 @@ def interpolate(
     R = (block * rows.weights[:, None] * weights).T
     if np.abs(R).max(initial=0) < np.finfo(float).tiny:
         return Interpolation(block[:, :0], Skeleton(rows.indices[:0], rows.weights[:0]), 0.0)
-    if len(R) > 2 * m > 64:  # without pivoting, QR is faster
-        R = la.qr(R, mode="raw", overwrite_a=True, check_finite=False)[1]
     _, R, order = la.qr(R, mode="raw", pivoting=True, overwrite_a=True, check_finite=False)
     largest = float(abs(R[0, 0]))
     R /= largest

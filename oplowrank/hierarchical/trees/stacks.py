@@ -140,7 +140,7 @@ class Stack:
 
 
 def constant(values: Array) -> bool:
-    return values[1:].tobytes() == values[:-1].tobytes()  # a tenth of the overhead of NumPy's all
+    return bool((values[1:] == values[:-1]).all())
 
 
 def _full(count: int, value: int) -> Array:

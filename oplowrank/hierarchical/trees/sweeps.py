@@ -16,7 +16,6 @@ from oplowrank.numerics.dense import Array
 from oplowrank.numerics.parallel import CHUNK, each
 
 _LARGE = 24 * CHUNK  # the entries that make a sweep worth sharing between threads
-_IN_PLACE = CHUNK // 16  # and that make a matrix cheaper to take by itself than to copy
 _STREAMED = 1 / 8  # the room in cache that a matrix takes, per entry: it only streams through
 _CACHE = 2  # in chunks, the room that a subtree's move should fit in
 _FEWEST_LEAVES = 4  # in a subtree
@@ -71,9 +70,7 @@ def _batches(move: Move, subtrees: int) -> list[list[_Batch]]:
     subtree = np.arange(subtrees).repeat(len(cuts[0]) // subtrees)
     found: list[list[_Batch]] = [[] for _ in range(subtrees)]
     for nodes in groups([*move.blocks, *cuts, subtree]):
-        size = sum(X.matrix(nodes[0]).size for X in move.blocks if isinstance(X, Stack))
-        gaps = 1 + np.flatnonzero((np.diff(nodes) > 1) & (size >= _IN_PLACE))
-        found[subtree[nodes[0]]] += [_Batch(move, run) for run in np.split(nodes, gaps)]
+        found[subtree[nodes[0]]].append(_Batch(move, nodes))
     return found
 
 
