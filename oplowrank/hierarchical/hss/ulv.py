@@ -261,10 +261,11 @@ class ULVInverse(Factor):
             N1, N2 = (ct(np.linalg.qr(X, mode="complete").Q[:, :, X.shape[2] :]) for X in (T2, T1))
             return [N1 @ T1, N1 @ K1, N1 @ J1, N2 @ T2, N2 @ K2, N2 @ J2]
 
-        system = batched(whole, *self._steps[-1], *[Stack.of([np.empty((0, 0), self.dtype)])] * 3)
+        empty = Stack.of([np.empty((0, 0), self.dtype)])  # the root keeps no rows
+        T, K, J = batched(whole, *self._steps[-1], empty, empty, empty)
         for step, link in zip(self._steps[-2::-1], self._links[::-1], strict=True):
-            children = batched(parts, *link, *system)
-            system = batched(whole, *step, *map(Stack.interleave, children[:3], children[3:]))
-        G = blockwise(np.linalg.solve, *system[:2])
+            T1, K1, J1, T2, K2, J2 = batched(parts, *link, T, K, J)
+            T, K, J = batched(whole, *step, *map(Stack.interleave, (T1, K1, J1), (T2, K2, J2)))
+        G = blockwise(np.linalg.solve, T, K)
         d = self._tree.to_caller(G.data[G.diagonal_places()])
         return (d.real if self.hermitian else d).astype(self.dtype)

@@ -16,6 +16,9 @@ from oplowrank.numerics.parallel import CHUNK, spread
 
 T = TypeVar("T")
 
+_LIMIT = 2 * CHUNK  # the entries, of all operands together, that are worth a task of their own
+_HEAVY_LIMIT = CHUNK // 8  # and that are worth sharing between threads, in a factorization
+
 
 def batched(
     function: Callable[..., Sequence[Array]], *operands: Stack | Array, heavy: bool = False
@@ -26,8 +29,8 @@ def batched(
     unchanged, and returns 3-D arrays. It may be tried on an empty batch, to learn their shapes.
     `heavy` is for factorizations, which threads pay for even in a few nodes.
     """
-    stacks, limit = [X for X in operands if isinstance(X, Stack)], 2 * CHUNK
-    small = CHUNK // 8 if heavy else limit
+    stacks = [X for X in operands if isinstance(X, Stack)]
+    small = _HEAVY_LIMIT if heavy else _LIMIT
 
     def call(nodes: Array, count: int | None = None) -> Sequence[Array]:
         return function(
@@ -35,9 +38,10 @@ def batched(
         )
 
     def run(task: Callable[[int], T], count: int, entries: int) -> list[T]:
+        """`count` tasks that have so many entries in all, over threads."""
         if not count:
             return []
-        size = entries * CHUNK // (limit * count)
+        size = entries * CHUNK // (_LIMIT * count)
         parts = spread(lambda i: list(map(task, range(count)[i])), count, size)
         return [result for part in parts for result in part]
 
@@ -56,15 +60,15 @@ def batched(
     outputs = run(
         lambda j: call(sets[j][:1], 0) if large[j] else call(sets[j]),
         len(sets),
-        (total - deferred) * limit // small,
+        (total - deferred) * _LIMIT // small,
     )
     results, chunks = _allocate(sets, outputs), []
     for j, nodes in enumerate(sets):
         if large[j]:
-            chunks += np.array_split(nodes, min(len(nodes), 2 + 2 * (sizes[j] // (2 * limit))))
+            chunks += np.array_split(nodes, min(len(nodes), 2 + 2 * (sizes[j] // (2 * _LIMIT))))
         else:
             _store(results, nodes, outputs[j])
-    run(lambda j: _store(results, chunks[j], call(chunks[j])), len(chunks), limit * len(chunks))
+    run(lambda j: _store(results, chunks[j], call(chunks[j])), len(chunks), _LIMIT * len(chunks))
     return results
 
 
