@@ -68,18 +68,17 @@ class Assessor:
         self._witnessed = WithWitnesses(in_double, A.dtype, self._rng) if witnessed else None
         self._operand = CachedColumns(self._witnessed or in_double, A.dtype)
         sampled, raw = (B.H if request.by_rows else B for B in (self._operand, self._A))
-        AhA = Gram(raw) if request.cheap_products else None
+        AhA = Gram(raw) if request.cheap_products and A.trusted_adjoint else None
         self.inputs = Inputs(sampled, sketcher, request.least_rank, request.power_iters, AhA)
 
         # Without a check, no test may spoil a single pass or the sparing of entries.
         frugal = not request.certify and (request.sparing or request.method.one_pass)
-        self._test_is_due = (
-            request.assumed_hermitian or not frugal
-        ) and not self._A.trusted_adjoint
-        # In a stored matrix it can find only rounding, which a fixed rank seldom comes near.
+        trusted = self._A.trusted_adjoint
+        wanted = request.assumed_hermitian or not frugal
+        self._test_is_due = wanted and not (trusted and A.out_of_core)
+        # With a trusted adjoint it can find only rounding, which a fixed rank seldom comes near.
         unlimited = request.tolerance is None and request.budget is None
-        stored = unlimited and A.trusted_products and not A.hermitian and A.stored() is not None
-        self._test_waits = self._test_is_due and stored
+        self._test_waits = self._test_is_due and trusted and unlimited
 
     @property
     def products(self) -> int:

@@ -74,11 +74,25 @@ def test_both_products_in_one_pass(make, hook, dtype):
 @pytest.mark.parametrize(
     "options", [{"rank": 5}, {"rank": 5, "method": "two_sided"}, {"rtol": 1e-6}], ids=str
 )
-def test_a_declared_cost_hides_no_wrong_adjoint(make, options):
-    A = make(TALL, rmatmat=lambda Y: TALL.T[::-1] @ Y, cheap_blocks=True, out_of_core=True)
+@pytest.mark.parametrize(
+    "declared",
+    [
+        {"cheap_blocks": True, "out_of_core": True},
+        {"stored": lambda: TALL, "trusted_products": True},
+    ],
+    ids=["costs", "stored"],
+)
+def test_no_other_declaration_hides_a_wrong_adjoint(make, declared, options):
+    A = make(TALL, rmatmat=lambda Y: 1.01 * TALL.T @ Y, **declared)
     for B in (A, A.H, olr.counted(A)):
         with pytest.raises(ValueError, match="the adjoint is wrong"):
             olr.svd(B, rng=0, **options)
+
+
+def test_a_trusted_adjoint_costs_what_an_array_does(make):
+    expected = cost(olr.svd, TALL, 5)
+    assert cost(olr.svd, make(TALL, trusted_adjoint=True), 5) == expected
+    assert cost(olr.svd, make(TALL), 5) > expected
 
 
 def test_a_trusted_adjoint_hides_no_false_claim_of_symmetry(make):
