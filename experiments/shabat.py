@@ -11,10 +11,11 @@ from experiments.table import Claim, Rows, experiment
 from operators import gallery
 
 PLAIN = {"method": "subspace", "oversample": 3, "certify": False}
-LU = functools.partial(olr.lu, **PLAIN)
+LU = functools.partial(olr.lu, **PLAIN | {"method": "pivoted"})
+LU_BY_SVD = functools.partial(olr.lu, **PLAIN)
 SVD = functools.partial(olr.svd, **PLAIN)
 ID = functools.partial(olr.interpolative, **PLAIN | {"method": "extraction"})
-FAST_LU = functools.partial(LU, method="extraction", sketch="srft")
+FAST_LU = functools.partial(LU, method="fast_pivoted")
 
 RANKS = (50, 100, 200, 400)
 SPECTRA = {
@@ -52,7 +53,9 @@ def power_steps(trials: int, n: int = 3000) -> Rows:
             yield spectrum, k, s[k], plain, *lower, Claim(_error(FAST_LU, A, k, trials), low=plain)
 
 
-@experiment("shabat-5.3", "k", "Best", "Textbook SVD", "LU", "ID", "LU, q = 1", trials=1)
+@experiment(
+    "shabat-5.3", "k", "Best", "Textbook SVD", "LU", "LU by SVD", "ID", "LU, q = 1", trials=1
+)
 def image(trials: int, shape: tuple[int, int] = (2124, 7225)) -> Rows:
     """Figure 5.9, the PSNR of an image in dB. LU equals the randomized SVD, and beats the ID."""
     A = np.round(255 * gallery.dead_leaves(shape))
@@ -63,12 +66,14 @@ def image(trials: int, shape: tuple[int, int] = (2124, 7225)) -> Rows:
 
     for k in RANKS:
         svd = np.mean([psnr(_textbook_error(A, k, seed)) for seed in range(trials)])
-        lu, id_, powered = (
+        lu, by_svd, id_, powered = (
             np.mean([psnr(np.linalg.norm(A - form(A, k, rng=i).to_dense())) for i in range(trials)])
-            for form in (LU, ID, functools.partial(LU, power_iters=1))
+            for form in (LU, LU_BY_SVD, ID, functools.partial(LU, power_iters=1))
         )
         best = psnr(np.sqrt(squares[k:].sum()))
-        yield k, best, svd, Claim(lu, svd - 0.3, svd + 0.3), Claim(id_, high=lu), powered
+        # Their LU keeps the span of k of the k + 3 columns, so it is allowed to fall further short.
+        alike = Claim(lu, svd - 0.5, svd + 0.3), Claim(by_svd, svd - 0.3, svd + 0.3)
+        yield k, best, svd, *alike, Claim(id_, high=lu), powered
 
 
 def _textbook_error(A: np.ndarray, k: int, seed: int) -> float:

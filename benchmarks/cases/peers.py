@@ -1,5 +1,6 @@
 """Beside the fastest peers, by default and at their best settings. `make bench` installs them."""
 
+import functools
 import statistics
 import tracemalloc
 from collections.abc import Callable
@@ -152,16 +153,24 @@ def peers_sparse(report: Report) -> None:
 
 
 def peers_lu(report: Report) -> None:
-    """Our LU against our SVD: rank 100 of `slow`, for the same products."""
+    """Our LU and those of Shabat et al. against our SVD: rank 100 of `slow`, one power step."""
     A = ops.gallery.slow()
-    (lus, lu), (svds, svd) = interleaved(
-        25, *(lambda seed, f=f: f(A, 100, power_iters=1, rng=seed) for f in (olr.lu, olr.svd))
-    )
-    F = lus[0]
-    error = distance(A, F.L[np.argsort(F.row_perm)], F.U[:, np.argsort(F.col_perm)])
-    report.note("error of LU over that of SVD", error / svd_error(A, svds[0]))
-    report.note("products of LU less those of SVD", F.products - svds[0].products)
-    report.at_most("time of LU over that of SVD", lu / svd, 1)
+    works = {
+        "SVD": functools.partial(olr.svd, A, 100, power_iters=1),
+        "LU": functools.partial(olr.lu, A, 100, power_iters=1),
+        "pivoted LU": functools.partial(olr.lu, A, 100, power_iters=1, method="pivoted"),
+        "fast pivoted LU (no step)": functools.partial(olr.lu, A, 100, method="fast_pivoted"),
+    }
+    runs = interleaved(25, *(lambda seed, work=work: work(rng=seed) for work in works.values()))
+    ((svd, *_), svd_seconds), *lus = runs
+    for name, ((F, *_), seconds) in zip(list(works)[1:], lus, strict=True):
+        error = distance(A, F.L[np.argsort(F.row_perm)], F.U[:, np.argsort(F.col_perm)])
+        report.note(f"error of {name} over that of SVD", error / svd_error(A, svd))
+        report.note(f"products of {name} less those of SVD", F.products - svd.products)
+        if name == "LU":
+            report.at_most("time of LU over that of SVD", seconds / svd_seconds, 1)
+        else:
+            report.note(f"time of {name} over that of SVD", seconds / svd_seconds)
 
 
 def peers_co2(report: Report) -> None:

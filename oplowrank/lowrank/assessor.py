@@ -14,12 +14,12 @@ from oplowrank.core.operator.base import LinearOperator
 from oplowrank.lowrank.algorithms.operations import normalized, sample
 from oplowrank.lowrank.algorithms.records import Approximation, Projection, TwoSamples
 from oplowrank.lowrank.forms import Form
-from oplowrank.lowrank.methods import Elimination, Inputs
+from oplowrank.lowrank.methods import Inputs, TwoStage
 from oplowrank.lowrank.request import NEEDS_HERMITIAN, Request
 from oplowrank.lowrank.results import LowRank
 from oplowrank.lowrank.sampler import Sampler
 from oplowrank.lowrank.wrappers import CachedColumns, Gram, InDouble, WithWitnesses
-from oplowrank.numerics.dense import ct, eps, frobenius, gaussian, norm2
+from oplowrank.numerics.dense import Array, ct, eps, frobenius, gaussian, norm2
 from oplowrank.sketches._sketcher import Sketcher
 
 # Products: to test the operator, to bound ‖A‖, to bound the error, and to estimate it.
@@ -52,8 +52,10 @@ class Assessor:
     def __init__(self, A: LinearOperator, request: Request, sketcher: Sketcher) -> None:
         self._request, self._sketcher, self._rng = request, sketcher, sketcher.rng
         # Passes are the cost of an array that is not in memory, so its check rides on the first.
-        witnessed = A.out_of_core and request.certify and request.tolerance is None
-        witnessed &= not isinstance(request.method, Elimination)  # which cannot judge their bound
+        # That takes a sample whose singular values tell whether the witnesses' bound is loose.
+        by_rank = request.tolerance is None
+        two_stage = isinstance(request.method, TwoStage)
+        witnessed = A.out_of_core and request.certify and by_rank and two_stage
         self.driver = Driver(
             A,
             self._rng,
@@ -77,8 +79,7 @@ class Assessor:
         wanted = request.assumed_hermitian or not frugal
         self._test_is_due = wanted and not (trusted and A.out_of_core)
         # With a trusted adjoint it can find only rounding, which a fixed rank seldom comes near.
-        unlimited = request.tolerance is None and request.budget is None
-        self._test_waits = self._test_is_due and trusted and unlimited
+        self._test_waits = self._test_is_due and trusted and by_rank and request.budget is None
 
     @property
     def products(self) -> int:
@@ -93,7 +94,7 @@ class Assessor:
         if self._test_is_due and not self._test_waits:
             self._test(spare=budget.spare - price - _TEST_PRODUCTS)
 
-    def test_if_near_rounding(self, error: float, norm: float) -> None:
+    def _test_if_near_rounding(self, error: float, norm: float) -> None:
         """Take the test that has waited, if the error may be so small."""
         rounding = math.sqrt(max(self._A.shape)) * eps(self._A.dtype) * norm
         if self._test_waits and not self.certificate.tested and error <= _NEAR_ROUNDING * rounding:
@@ -125,7 +126,6 @@ class Assessor:
         approximation = sampler.approximate()
         form = request.form(approximation, self._operand, self._A.dtype)
         norm = form.value(0)
-        self.test_if_near_rounding(form.value(request.rank or 0) if is_projection else 0.0, norm)
         if request.certify and request.tolerance and not is_projection:  # its values can overshoot
             norm = self._norm_by_leading_vector(approximation)
         return Candidate(form, norm, request.tolerance_at(norm), is_projection)
@@ -135,7 +135,7 @@ class Assessor:
             return self.norm_from(found.V @ found.X[:, :1])
         return self.norm_from(found.Q @ found.W[:, :1], adjoint=True)
 
-    def norm_from(self, direction: np.ndarray, adjoint: bool = False) -> float:
+    def norm_from(self, direction: Array, adjoint: bool = False) -> float:
         """A lower bound on ‖A‖, from a guess at its leading right, or left, singular vector."""
         A = self._A.H if adjoint else self._A
         self._norm = max(self._norm, norm_from_below(A, direction.astype(A.dtype), _NORM_PRODUCTS))
@@ -145,9 +145,7 @@ class Assessor:
         """The result of rank k."""
         form, norm, _, is_projection = candidate
         known = form.value(k) if is_projection else 0.0
-        enough = 0.0
-        if self._witnessed:
-            enough = math.inf if self._request.method.one_pass else _LOOSE * form.error(k) * (k > 0)
+        enough = _LOOSE * form.error(k) if self._witnessed else 0.0
         return self.measure(form.result(k), norm, known, enough)
 
     def measure(
@@ -158,6 +156,7 @@ class Assessor:
         The error is `known` to be at least so much. The witnesses' bound stands if within `enough`.
         """
         request, tolerance = self._request, self._request.tolerance_at(norm)
+        self._test_if_near_rounding(known, norm)
         if request.certify:
             lower, upper = self._bounds(F, norm, tolerance, known, enough)
         else:
@@ -170,6 +169,7 @@ class Assessor:
         self, F: LowRank, norm: float, tolerance: float, known: float, enough: float
     ) -> Bounds:
         certificate, witnesses = self.certificate, self._witnessed and self._witnessed.witnesses
+        enough = math.inf if self._request.method.one_pass else enough
         if witnesses and (bounds := certificate.bounds_by_witnesses(F, norm, witnesses, enough)):
             return bounds
         large = self._request.budget is None and math.prod(F.shape) > _BEYOND_CACHE

@@ -11,10 +11,11 @@ from oplowrank.lowrank.forms import lu_result
 from oplowrank.lowrank.methods import Elimination
 from oplowrank.lowrank.request import Request
 from oplowrank.lowrank.results import LU, LowRank
-from oplowrank.numerics.dense import ct, frobenius
+from oplowrank.numerics.dense import Array, ct, double, frobenius
 from oplowrank.numerics.memory import require_memory
 
 _SKETCHES = 3  # the user's, and then Gaussian ones if the check shows that it missed something
+_POWER_STEPS = 3  # with the result, which bring an estimate of its norm near enough
 _COPIES = 3  # peak memory, over the size of a sample from each side
 
 
@@ -32,23 +33,28 @@ def by_elimination(
     attempts: list[Attempt[LowRank]] = []
     while len(attempts) < _SKETCHES and price <= budget.spare:
         F = lu_result(method.factor(inputs, inputs.draw(l)), inputs.sketcher.dtype)
-        norm = assessor.norm_from(_first_row(F)) if request.certify or request.tolerance else 0.0
-        assessor.test_if_near_rounding(last := _last_term(F), norm)
+        v = _leading_vector(F)
+        # As in `Assessor.candidate`: ‖F‖ can overshoot, and a certified tolerance must not.
+        norm = assessor.norm_from(v) if request.certify and request.tolerance else frobenius(F @ v)
         attempts.append(attempt := assessor.measure(F, norm))
+        expected = _last_term(F) + assessor.certificate.resolution(norm)
         if request.tolerance:
             yield attempt
-        elif not k or attempt.lower <= slack(l, False) * (
-            last + assessor.certificate.resolution(norm)
-        ):
+        elif not k or attempt.lower <= slack(l, is_projection=False) * expected:
             break
-        inputs.sketcher.use_gaussian()
+        if not request.sparing:
+            inputs.sketcher.use_gaussian()
     if request.tolerance is None:
         yield min(attempts, key=lambda attempt: attempt.error)
 
 
-def _first_row(F: LU) -> np.ndarray:
-    """Of U, as a column in the order of A. It leans towards the leading right singular vector."""
-    return ct(F.U[:1])[np.argsort(F.col_perm)]
+def _leading_vector(F: LU) -> Array:
+    """About the leading right singular vector of F, by power steps from the first row of U."""
+    v = ct(F.U[:1])[np.argsort(F.col_perm)].astype(double(F.dtype))
+    for B in (F, F.H) * _POWER_STEPS:
+        v = B @ v
+        v /= frobenius(v) or 1.0
+    return v
 
 
 def _last_term(F: LU) -> float:

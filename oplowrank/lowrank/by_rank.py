@@ -57,12 +57,9 @@ def by_rank(sampler: Sampler, assessor: Assessor, request: Request) -> Iterator[
         if not request.certify:
             break
 
-        unexplained = attempt.lower - certificate.resolution(candidate.norm)
-        if (
-            request.adaptive
-            and not sampler.is_gaussian
-            and _hides_a_value(candidate.form, k, unexplained)
-        ):
+        beyond_noise = attempt.lower - certificate.resolution(candidate.norm)
+        may_be_blind = request.adaptive and not sampler.is_gaussian
+        if may_be_blind and _hides_a_value(candidate.form, k, beyond_noise):
             warning = _BLIND_SKETCH
             if not sampler.restart():
                 break
@@ -95,10 +92,9 @@ def _rounds(sampler: Sampler, request: Request) -> Iterator[None]:
 
 def _iterate(sampler: Sampler, q: int) -> None:
     """Take q power steps, unless each block has taken its own."""
-    while (
-        isinstance(sampler.found, Iterate) and sampler.found.power_steps < q and sampler.iterate()
-    ):
-        pass
+    while isinstance(sampler.found, Iterate) and sampler.found.power_steps < q:
+        if not sampler.iterate():
+            return
 
 
 def _iterate_until_right(sampler: Sampler, assessor: Assessor, request: Request) -> str | None:

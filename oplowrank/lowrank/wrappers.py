@@ -8,7 +8,7 @@ from oplowrank.checks.witnesses import WITNESSES, Witnesses
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.operator.views import Adjoint, Alias
 from oplowrank.lowrank.algorithms.operations import UnitVectors
-from oplowrank.numerics.dense import Array, double, require_finite
+from oplowrank.numerics.dense import Array, DType, double, require_finite
 from oplowrank.numerics.parallel import CHUNK, spread
 from oplowrank.numerics.products import PANEL
 from oplowrank.sketches._dense import Gaussian
@@ -60,7 +60,7 @@ class InDouble(_Wrapper):
 class WithWitnesses(_Wrapper):
     """Takes the witnesses along on its first sample, so that they need no pass of their own."""
 
-    def __init__(self, A: LinearOperator, dtype: np.dtype, rng: np.random.Generator) -> None:
+    def __init__(self, A: LinearOperator, dtype: DType, rng: np.random.Generator) -> None:
         super().__init__(A)
         self._Theta = Gaussian(A.shape[1], WITNESSES, dtype=dtype, rng=rng)
         self.witnesses: Witnesses | None = None
@@ -76,7 +76,7 @@ class WithWitnesses(_Wrapper):
 class CachedColumns(_Wrapper):
     """Pays only once for each column and each row that is read. A has the precision `dtype`."""
 
-    def __init__(self, A: LinearOperator, dtype: np.dtype) -> None:
+    def __init__(self, A: LinearOperator, dtype: DType) -> None:
         super().__init__(A)
         self._sketch_dtype = dtype
         self._columns: tuple[dict[int, Array], ...] = ({}, {})  # of A, and of its adjoint

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from oplowrank.core.operator.base import LinearOperator
-from oplowrank.lowrank.algorithms.halko import project
+from oplowrank.lowrank.algorithms.halko import project, range_finder
 from oplowrank.lowrank.algorithms.operations import normalized, sample
 from oplowrank.lowrank.algorithms.records import Projection
 from oplowrank.numerics.orthogonal import orthonormalize
@@ -24,8 +24,7 @@ def low_rank_representation(
 
     It is also Algorithm 2.1 of Pan, Luan, Svadlenka and Zhao, and for Mᴴ their Algorithm 2.2.
     """
-    MB = sample(M, B)  # step 1
-    Q = orthonormalize(MB, rng, against=earlier.Q).Q  # step 2
+    Q = range_finder(M, B, earlier.Q, rng)  # steps 1 and 2: Q(MB), an orthonormal basis for M B
     return project(M, Q, earlier, rng)  # step 3: QᴴM
 
 
