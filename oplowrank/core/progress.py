@@ -89,6 +89,10 @@ def register(counter: Any) -> None:
         meter.counter = counter
 
 
+def is_shown() -> bool:
+    return _meter.get() is not None
+
+
 def follows(counter: Any) -> bool:
     return (meter := _meter.get()) is not None and meter.counter is counter
 

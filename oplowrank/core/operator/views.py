@@ -68,6 +68,16 @@ class Counted(Alias):
         progress.refresh()
         return result
 
+    def _apply(self, X: Array, adjoint: bool = False) -> Array:
+        """A usual block skips the layers in between, which cost a small CG a tenth of its time."""
+        usual = X.dtype is self.dtype and X.size and self.shape[adjoint]
+        if not usual or progress.is_shown():
+            return super()._apply(X, adjoint)
+        with self._lock:
+            self.products += X.shape[1]
+            self.calls += 1
+        return self._A._apply(X, adjoint)
+
     def _product(self, X: Array, adjoint: bool) -> Array:
         return self._count(X.shape[1], partial(super()._product, X, adjoint))
 
