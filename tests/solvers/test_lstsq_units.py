@@ -153,10 +153,10 @@ def sparse_integers(rng, shape, density):
     return rng.integers(-9, 10, shape) * (rng.random(shape) < density)
 
 
-def right_or_flagged(A, b, truth, units, rtol):
+def right_or_flagged(A, b, truth, units, rtol, form=sp.csr_array, damp=0.0):
     """LSQR may warn or refuse. Returns whether it answered."""
     try:
-        x = olr.lstsq(sp.csr_array(A), b, method="lsqr", rng=0).x
+        x = olr.lstsq(form(A), b, method="lsqr", damp=damp, rng=0).x
     except (olr.AccuracyWarning, olr.ConvergenceError):
         return False
     close(x, truth, rtol)
@@ -180,6 +180,16 @@ def test_lsqr_counts_the_weights_twice_where_heavy_rows_leave_a_residual(weight,
     A = np.c_[np.ones(60), rng.integers(-9, 10, (20, 4))[np.arange(60) % 20]]
     A, b = weights[:, None] * A, weights * random(rng, 60)
     assert right_or_flagged(A, b, exact(A, b), 1, 1e-6) or weight > 2**10
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, bare])
+def test_weak_damping_beside_weights_in_single_precision(form):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A = 2.0 ** rng.integers(-20, 21, (60, 1)) * trap(rng)
+        b, damp = A @ rng.integers(-9, 10, 9), 2.0**-20
+        x = exact(np.r_[A, damp * np.eye(9)], np.r_[b, np.zeros(9)])
+        right_or_flagged(A.astype(np.float32), b.astype(np.float32), x, 1, 1e-2, form, damp)
 
 
 def test_heavy_rows_that_make_many_columns_look_redundant():

@@ -178,7 +178,9 @@ def _solve(
         finder = (solver.factor and finder.factored()) or finder
     null, stiff = find_null_space(finder, lengths > 0, budget), 1.0
     if weighted:
-        stiff = stiffness(finder.problem.A, null.D, [*null.weak, null.basis], problem.rng)
+        # A function's products can hide its weights, so its damping counts among the light rows.
+        A = problem.A if problem.A.stored() is None else finder.problem.A
+        stiff = stiffness(A, null.D, [*null.weak, null.basis], problem.rng)
     if null.complete:
         fit = fit._replace(rank=int(np.count_nonzero(lengths)) - null.basis.shape[1])
     return Attempt(nearest(solver, fit, null, budget) if drifted else fit, stiff, null)

@@ -167,6 +167,6 @@ def by_lu(problem: Problem, rank: int | None, sketch: Any, rcond: float | None) 
     if k:  # the columns of L beyond the true rank are rounding
         factors = shabat.Factors(F.row_perm, F.col_perm, F.L, F.U)
         X = shabat.least_squares(factors, B, ROUNDING * eps(F.dtype))
-    error = (F.error or 0.0) / max(norm(F, rng=problem.rng), F.error or 1e-300)
+    error = F.error / max(norm(F, rng=problem.rng), F.error) if F.error else 0.0
     history = column_norms(problem.residual(X))[None]
     return Fit(X, history, np.full(B.shape[1], error), f"Randomized LU of rank {k}", k)
