@@ -25,6 +25,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/private-names.py
 
 guarantee: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks guarantee systems fits spectra
