@@ -126,7 +126,6 @@ class Certificate:
         *,
         patience: float,
         width: int = 1,
-        known: float = 0.0,
         copy: LinearOperator | None = None,
     ) -> Bounds:
         """By the fewest products: see `bracket`. An exact `copy` of A serves for none at all."""
@@ -141,7 +140,6 @@ class Certificate:
             max_products=self.budget.left if copy is None else math.inf,
             patience=patience,
             width=width,
-            known=known,
         )
         return Bounds(lower, upper + min(hidden, upper) + self.allowance(max(norm, lower)))
 

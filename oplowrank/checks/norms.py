@@ -135,14 +135,12 @@ def bracket(
     max_products: float = math.inf,
     patience: float = _PATIENCE,
     width: int = 2,
-    known: float = 0.0,
 ) -> tuple[float, float]:
     """A lower bound on ‖E‖, and an upper one that is wrong with probability at most `failure`.
 
     They are refined until they are sharp, and beyond that until the upper one is under `goal`,
-    unless the lower one comes within a factor `patience` of it. If ‖E‖ is `known` to be at
-    least so much, they are sharp sooner. Blocks of small `width` need the fewest products, and
-    wide ones the fewest calls.
+    unless the lower one comes within a factor `patience` of it. Blocks of small `width` need the
+    fewest products, and wide ones the fewest calls.
     """
     # One Gaussian number in single precision is too often zero to stand alone.
     width = max(width, 2) if is_single(E.dtype) else width
@@ -152,7 +150,7 @@ def bracket(
     lower, upper = 0.0, math.inf
     for lower, upper in islice(_both_ways(E, width, failure, rng), steps):
         show_status("error <= %.1e", upper)
-        if upper <= SHARP * max(lower, known) and (upper <= goal or patience * lower > goal):
+        if upper <= SHARP * lower and (upper <= goal or patience * lower > goal):
             break
     return lower, upper
 

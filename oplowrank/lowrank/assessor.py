@@ -158,23 +158,21 @@ class Assessor:
         request, tolerance = self._request, self._request.tolerance_at(norm)
         self._test_if_near_rounding(known, norm)
         if request.certify:
-            lower, upper = self._bounds(F, norm, tolerance, known, enough)
+            lower, upper = self._bounds(F, norm, tolerance, enough)
         else:
             lower = upper = self._estimate(F) if request.tolerance else known
         reachable = tolerance >= self.certificate.allowance(norm)
         name = f"rank {F.rank}"
         return Attempt(F, name, upper, request.certify, tolerance, norm, reachable, lower=lower)
 
-    def _bounds(
-        self, F: LowRank, norm: float, tolerance: float, known: float, enough: float
-    ) -> Bounds:
+    def _bounds(self, F: LowRank, norm: float, tolerance: float, enough: float) -> Bounds:
         certificate, witnesses = self.certificate, self._witnessed and self._witnessed.witnesses
         enough = math.inf if self._request.method.one_pass else enough
         if witnesses and (bounds := certificate.bounds_by_witnesses(F, norm, witnesses, enough)):
             return bounds
         large = self._request.budget is None and math.prod(F.shape) > _BEYOND_CACHE
         width = _FROM_MEMORY if large and isinstance(self._A.stored(), np.ndarray) else 1
-        return certificate.bounds(F, norm, tolerance, patience=_PATIENCE, width=width, known=known)
+        return certificate.bounds(F, norm, tolerance, patience=_PATIENCE, width=width)
 
     def _estimate(self, F: LowRank) -> float:
         """A guess at the error, from one more sketch if the entries are to be spared."""
