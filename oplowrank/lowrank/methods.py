@@ -201,7 +201,7 @@ LU = GENERAL | {
         oversample=3,  # as in their experiments: only power steps use the further columns
     ),
     "fast_pivoted": Elimination(
-        lambda x, R: shabat.fast_randomized_lu(x.A, R, x.k, x.rng),
+        lambda x, R: shabat.fast_randomized_lu(x.A, R, x.k),
         products=1,
         rows_read=1,
         needs_rank=True,

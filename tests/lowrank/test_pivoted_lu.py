@@ -61,6 +61,13 @@ def test_a_lone_entry_is_not_missed(method, sketch, rtol):
     assert np.linalg.norm(M - F.to_dense()) <= F.error < 3e-8
 
 
+def test_the_worst_case_of_partial_pivoting(method):
+    """The first sketch makes L the matrix itself, whose condition number is about 2⁶⁰."""
+    M = np.eye(60) - np.tri(60, k=-1)
+    F = olr.lu(M, 60, rtol=1e-8, method=method, sketch=np.eye(60), rng=0)
+    assert distance(M, F) <= F.error <= 1e-8 * norm(M)
+
+
 def test_a_tolerance_is_met_or_refused(method, rng):
     spy = Spy(M := with_spectrum(rng, (120, 80), S))
     assert olr.lu(M, 30, rtol=1e-4, method=method, rng=0).error <= 1e-4

@@ -169,10 +169,10 @@ def samples_of_both_sides(
     found = None
     for Psi, Omega in sketches:
         Z, Y = A._samples([(Psi, True), (Omega, False)])  # in a single pass
-        Psi, Z = normalized(Psi, Z)
+        (Psi, Z), (Omega, Y) = normalized(Psi, Z), normalized(Omega, Y)
         if found is not None:
             Psi, Z = block([[found.Psi, Psi]]), beside(found.Z, Z)
-        left = _extended(found, *normalized(Omega, Y), rng)
+        left = _extended(found, Omega, Y, rng)
         found = TwoSamples(left.Omega, left.Q, left.R, Psi, Z)
         yield found
 

@@ -34,17 +34,17 @@ def randomized_lu(A: LinearOperator, G: LinearOperator, k: int, q: int, rng: Gen
     for _ in range(q):  # with a basis before each product, or rounding would lose the small values
         Y = A @ orthonormalize(A.H @ orthonormalize(Y, rng).Q, rng).Q
     P, Ly = _truncated_lu(Y, k)  # steps 3 and 4
-    B = ct(A.H @ _pseudo_inverse(Ly, P, rng))  # step 5
+    B = ct(A.H @ _pseudo_inverse(Ly, P))  # step 5
     Q, Lb, Ub = _lu_with_column_pivoting(B)  # step 6
     return Factors(P, Q, matrix_product(Ly, Lb), Ub)  # steps 7 and 8
 
 
-def fast_randomized_lu(A: LinearOperator, R: LinearOperator, k: int, rng: Generator) -> Factors:
+def fast_randomized_lu(A: LinearOperator, R: LinearOperator, k: int) -> Factors:
     """Algorithm 4.4, in which R is an SRFT."""
     Y = sample(A, R)  # step 2
     P, Ly = _truncated_lu(Y, k)  # steps 3 and 4
     J, Xh = Pivoting(ct(Y)).interpolate(Y.shape[1])  # step 5: Y = X Y[J]
-    B = ct(Xh @ _pseudo_inverse(Ly, P, rng)) @ rows(A, J)  # step 6
+    B = ct(Xh @ _pseudo_inverse(Ly, P)) @ rows(A, J)  # step 6
     Q, Lb, Ub = _lu_with_column_pivoting(B)  # step 7
     return Factors(P, Q, matrix_product(Ly, Lb), Ub)  # steps 8 and 9
 
@@ -78,10 +78,10 @@ def _truncated_lu(Y: Array, k: int) -> tuple[Array, Array]:
     return P, L
 
 
-def _pseudo_inverse(L: Array, P: Array, rng: Generator) -> Array:
-    """(L⁺ P)ᴴ, by L = Q R. The normal equations of Remark 4.1 would square the condition number."""
-    Q, R, _ = orthonormalize(L.copy(), rng)
-    return matrix_product(Q, ct(np.linalg.inv(R)))[np.argsort(P)]
+def _pseudo_inverse(L: Array, P: Array) -> Array:
+    """(L⁺ P)ᴴ, where L⁺ = (LᴴL)⁻¹ Lᴴ (Remark 4.1)."""
+    gram = matrix_product(ct(L), L)  # which is singular to rounding in the worst case of pivoting
+    return matrix_product(L[np.argsort(P)], np.linalg.pinv(gram, hermitian=True))
 
 
 def _lu_with_column_pivoting(B: Array) -> tuple[Array, Array, Array]:
