@@ -1,4 +1,8 @@
-"""Random test matrices, as operators. `Sketch` describes what they have in common."""
+"""Random test matrices, as operators. `Sketch` describes what they have in common.
+
+Of Pan (2016), the level-by-level randomization of Remark 3.1 and the further families of section
+3.9 have no class.
+"""
 
 from oplowrank.sketches._abridged import AbridgedCirculant, AbridgedFourier, AbridgedHadamard
 from oplowrank.sketches._base import Sketch

@@ -6,7 +6,9 @@ The recursions are equations 3.1 and 3.3 there, and 5.1 and 5.2 in Pan, Luan, Sv
     H_2q = diag(H_q, H_q) B_2q,        F_2q = P̂_2q diag(F_q, F_q D̂_q) B_2q.
 
 This is their form in Pan's Remark 3.1. B_2q is the butterfly [[I, I], [I, -I]], D̂_q is diag(ωʲ) for
-ω = exp(2πi / 2q), and P̂_2q is the odd/even permutation. Unrolled, each is a product of d factors.
+ω = exp(2πi / 2q), and P̂_2q is the odd/even permutation: row j of the upper half goes to 2j, and
+that of the lower to 2j + 1. The 2019 paper prints its inverse. Unrolled, each transform is a
+product of d factors.
 
 After d levels every row and column has 2^d entries. If 2^d does not divide n, an index that lacks
 a partner skips that level, so the matrix is 2^(d/2) times a unitary one for every n.
@@ -63,7 +65,8 @@ class AbridgedHadamard(Sparse):
     n, l, dtype, rng
         As for `Sketch`.
     depth : int
-        A column has 2**depth entries ±1, so a sample reads l * 2**depth columns of the operator.
+        A column has 2**depth entries ±1, if that divides n, so a sample reads l * 2**depth columns
+        of the operator.
     scale : bool
         Whether D has random signs (phases, if complex) or is the identity.
     permute : bool
@@ -72,7 +75,8 @@ class AbridgedHadamard(Sparse):
     Notes
     -----
     `sketch=` knows Pan's names: "ah" has neither option, "ash" scales, "aph" permutes, and "asph",
-    the default, does both.
+    the default, does both. Permuting applies to the rows, as in Pan (2016), and to the columns, as
+    in the 2019 paper.
 
     Examples
     --------
@@ -127,7 +131,7 @@ class AbridgedCirculant(Sparse):
     """l random columns of the f-circulant D_f⁻¹ Fᴴ D F D_f, with its Fourier transforms abridged.
 
     This is family (iii) of Pan (2016), section 3.6. F is the unitary transform stopped after
-    `depth` levels, D has random phases, and D_f = diag(f^(i/n)) for an `f` of modulus 1, which is
+    `depth` levels, D has random phases, and D_f = diag(f^(j/n)) for an `f` of modulus 1, which is
     Pan's g. It is complex, and a column has 2**depth entries. The other arguments are `Sketch`'s.
     """
 

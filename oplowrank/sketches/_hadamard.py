@@ -1,4 +1,7 @@
-"""The trimmed Walsh-Hadamard transform of Woolfe et al. (2007), section 3.2, as matrix products.
+"""l outputs of a Walsh-Hadamard transform, by matrix products.
+
+These stand in for the O(n log l) trimmed butterfly of Woolfe et al. (2007), section 3.2. They take
+more operations, but run in BLAS.
 
 Sylvester's matrix has the entries (-1)^popcount(i & j), so it is the Kronecker product of a small
 one, of order p, on the low bits of the indices, and another on the high bits. The small one is
@@ -46,6 +49,9 @@ class SRHT(Sketch):
     is the first n rows for the next one. On a dense array it is the fastest sketch that mixes all
     columns. The arguments are those of `Sketch`.
 
+    The paper chooses the columns uniformly. Ours are spread evenly over their low bits, and are the
+    first l if l exceeds the largest power of two in n.
+
     Examples
     --------
     >>> S = olr.sketches.SRHT(1000, 16, rng=0)
@@ -58,14 +64,14 @@ class SRHT(Sketch):
         self._require_columns()
         (n, l), generator = self.shape, np.random.default_rng(rng)
         self._signs = signs(generator, n)
-        # Columns that differ in their highest bit alone agree in the first `half` rows, which may
+        # Columns that differ in their highest bit alone agree in the first `top` rows, which may
         # be nearly all. Never take both, unless l needs it: the leading l x l block is nonsingular.
-        half = 1 << (n.bit_length() - 1)
+        top = 1 << (n.bit_length() - 1)
         self._p = p = _first_order(l)
-        if l <= half:
-            classes = generator.permutation(np.arange(half).reshape(-1, p).T)
+        if l <= top:
+            classes = generator.permutation(np.arange(top).reshape(-1, p).T)
             columns = generator.permuted(classes, axis=1).T.ravel()[:l]
-            self._columns = columns + half * generator.integers(1 + (half < n), size=l)
+            self._columns = columns + top * generator.integers(1 + (top < n), size=l)
         else:
             self._columns = generator.permutation(l)
 
@@ -95,6 +101,7 @@ class SRHT(Sketch):
         return Y[: self.shape[0]]
 
     def _rmatmat(self, X: Array) -> Array:
+        """T = R X of equation 89, up to scale."""
         D, first, second, (low, slot) = self._stages(X.dtype)
         (n, count), (p, q, _) = X.shape, second.shape
         Y = np.empty((count, self.shape[1]), X.dtype)

@@ -21,12 +21,12 @@ from oplowrank.sketches import (
     _sparse,
     _transforms,
 )
-from oplowrank.sketches._base import Combined, Sketch
+from oplowrank.sketches._base import Sketch, SketchExpression
 
 Kind: TypeAlias = Callable[..., Any]  # called as a sketch's class is
 
 
-class Compressed(Combined):
+class Compressed(SketchExpression):
     """B G, for a cheap n x l₊ sketch B and a Gaussian l₊ x l one G.
 
     This is the expansion and compression of a multiplier in Pan (2016), section 2.
@@ -36,7 +36,8 @@ class Compressed(Combined):
     n, l, dtype, rng
         As for `Sketch`.
     wide : str or class
-        The kind of B, which alone touches the operator.
+        The kind of B. Only the columns of the operator M that B touches affect the sample, which
+        may be formed as M (B G) where Pan has (M B) G.
     expansion : int
         l₊ is this many times l, or n if that is fewer.
 

@@ -103,14 +103,14 @@ class HadamardPrimitive(Primitive):
         return butterfly(self.shape[0], (self.shape[0] + 1) // 2)
 
 
-def butterfly(n: int, h: int) -> Any:
-    """Blocks [[I, I], [I, -I]] with I of order h, cut to n x n. It is √2 times a unitary matrix.
+def butterfly(n: int, q: int) -> Any:
+    """Blocks [[I, I], [I, -I]] with I of order q, cut to n x n. It is √2 times a unitary matrix.
 
     An index whose partner lies beyond n is only scaled.
     """
     i = np.arange(n)
-    lower = i // h % 2 == 1
-    partner = np.where(lower, i - h, i + h)
+    lower = i // q % 2 == 1
+    partner = np.where(lower, i - q, i + q)
     paired = partner < n
     diagonal = np.where(paired, np.where(lower, -1.0, 1.0), math.sqrt(2))
     across = sp.csr_array((np.ones(paired.sum()), (i[paired], partner[paired])), shape=(n, n))

@@ -136,9 +136,9 @@ class Selection(Subsample):
 class SparseCirculant(Sparse):
     """The leftmost l columns of the f-circulant Z_f(v) = Σ vᵢ Z_fⁱ, for a sparse vector v.
 
-    This is family (ii) of Pan (2016), section 3.5. v has `nonzeros` random signs (phases, if the
-    sketch is complex) in random places. `f` has modulus 1, and multiplies the entries above the
-    diagonal. The other arguments are those of `Sketch`.
+    This is family (ii) of Pan (2016), section 3.5. v has `nonzeros` (Pan's q) random signs, or
+    phases if the sketch is complex, in random places. `f` has modulus 1, and multiplies the entries
+    above the diagonal. The other arguments are those of `Sketch`.
     """
 
     def __init__(

@@ -1,7 +1,9 @@
 """Pan's acceleration of CG (structured multipliers, section 6.3): iterate on a compression.
 
-If all but r eigenvalues of A are in one tight cluster, A is a multiple of the identity plus rank r.
-So it is HSS of rank r in any ordering, and a product with that form takes O(r n) operations.
+If A is positive definite and all but r eigenvalues are in one tight cluster, A is near a multiple
+of the identity plus rank r (Theorem 6.3). So it is HSS of rank r in any ordering, and a product
+with that form takes O(r n) operations. Pan's method is one solve with ``inner="cg"``. The outer
+corrections, by generalized conjugate residuals, and factoring the compression are ours.
 """
 
 from __future__ import annotations
@@ -113,16 +115,17 @@ def accelerated_cg(
 ) -> Solution:
     """Solve A x = b on an HSS compression of A, and correct against A itself.
 
-    It suits an operator whose singular values are one tight cluster and some outliers. After the
-    compression, a right-hand side takes one product with A for each correction, and one more.
+    It suits an operator near a multiple of the identity plus low rank, such as a positive definite
+    one whose eigenvalues are one tight cluster and some outliers. After the compression, a
+    right-hand side takes one product with A for each correction, and one more.
 
     Parameters
     ----------
     A : operator, array or sparse matrix
     b : array_like, shape (n,) or (n, k)
     rank : int, optional
-        The HSS rank: the number of outliers, or up to twice that if A is not Hermitian. By default
-        the compression finds it, which takes a cluster as tight as `olr.hss`'s default tolerance.
+        The HSS rank, which is that of the low-rank term. By default the compression finds it,
+        which takes a cluster as tight as `olr.hss`'s default tolerance.
     H : HSS, optional
         A compression that was made before, to use in place of a new one.
     inner : {"factor", "cg", "cgnr", "cgne"}

@@ -60,10 +60,10 @@ def lstsq(
     method : str
         "sketch_and_precondition" factors a sketch of A, and iterates with it to a backward error at
         rounding (Epperly, Meier and Nakatsukasa, arXiv:2406.03468).
-        "sketch_and_solve" stops at the solution of the sketched problem (Pan, section 6.1). Its
-        residual is a few percent above the least, and x itself may be far off.
+        "sketch_and_solve" stops at the solution of the sketched problem (Pan, Algorithm 6.1). Its
+        residual is typically 3% to 15% above the least, and x itself may be far off.
         "lu" solves with a randomized LU factorization of low rank, and x has at most `rank`
-        nonzeros in each column (Shabat et al., Algorithm 4.3).
+        nonzeros in each column (steps 2 to 5 of Shabat et al., Algorithm 4.3).
         "lsqr" is SciPy's, with the columns scaled and no other preconditioner.
         "auto" is "lu" if `rank` is given, and "sketch_and_precondition" if not. But a sparse A
         whose dimensions both exceed 200 goes to LSQR, with a sparse factorization if that is slow.

@@ -44,7 +44,7 @@ class Embedding:
 
     D holds the lengths of the columns, or is constant if `rcond` is given. The columns of T P are
     nearly orthonormal, and P y is the shortest x with that product, if `shortest` says so.
-    `start` minimizes ‖Sᴴ(T X - B)‖.
+    `start` minimizes ‖Sᴴ(T X - B)‖, which is Algorithm 6.1 of Pan (2016) with F = Sᴴ.
     S is None if the sketch is T itself.
     """
 

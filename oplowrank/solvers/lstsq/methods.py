@@ -157,7 +157,7 @@ def _wrong_units(problem: Problem, fit: Fit, D: Array) -> bool:
 
 
 def by_lu(problem: Problem, rank: int | None, sketch: Any, rcond: float | None) -> Fit:
-    """Shabat et al., Algorithm 4.3."""
+    """Shabat et al., Algorithm 4.3. Step 1 takes our default LU, and not their Algorithm 4.1."""
     A, B = problem.A, problem.B
     options: dict[str, Any] = {} if sketch is None else {"sketch": sketch}
     if rank is None or rcond is not None:
