@@ -85,7 +85,7 @@ class Certificate:
         noise = frobenius(found.noise) / (found.size or 1.0)
         self.noise = noise if noise > _NOISY * eps(A.dtype) else 0.0
         # The transpose of a stored matrix is exact, so a slight mismatch is the rounding of sums.
-        exact = not (found.certain or A.hermitian) and A.stored() is not None
+        exact = not (found.certain or A.hermitian) and A.trusted_adjoint
         self.mismatch, self._size, self.tested = 0.0 if exact else found.mismatch, found.size, True
         return found
 
