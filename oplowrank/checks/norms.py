@@ -7,7 +7,7 @@ p_j that its coefficients define. With v the top right singular vector of A, the
     p_j(‖A‖) ‖vᴴΩ‖ <= ‖Ω‖.
 
 ‖vᴴΩ‖² is chi-squared, so it is rarely small, and p_j grows fast beyond its roots: that bounds ‖A‖.
-This is Lemma 4.1 of Halko, Martinsson and Tropp with the Lanczos polynomial in place of a power.
+This is Remark 4.1 of Halko, Martinsson and Tropp with the Lanczos polynomial in place of a power.
 All steps rest on the one event that ‖vᴴΩ‖ is not small, so looking after each of them costs no
 probability. Nor does the argument need the blocks to stay orthogonal.
 """

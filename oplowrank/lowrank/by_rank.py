@@ -44,7 +44,7 @@ def by_rank(sampler: Sampler, assessor: Assessor, request: Request) -> Iterator[
     best, warning = None, None
     for _ in _rounds(sampler, request):
         warning = None
-        if request.adaptive:
+        if request.chooses_power_steps:
             warning = _iterate_until_right(sampler, assessor, request)
         elif request.power_iters:
             _iterate(sampler, request.power_iters)
@@ -52,13 +52,13 @@ def by_rank(sampler: Sampler, assessor: Assessor, request: Request) -> Iterator[
         warning = warning or _describe_noise(candidate, k, certificate)
         attempt = assessor.attempt(candidate, k)
         # An iteration keeps what it has found, so its latest values are its best.
-        if best is None or attempt.error < best.error or request.adaptive:
+        if best is None or attempt.error < best.error or request.chooses_power_steps:
             best = attempt
         if not request.certify:
             break
 
         beyond_noise = attempt.lower - certificate.resolution(candidate.norm)
-        may_be_blind = request.adaptive and not sampler.is_gaussian
+        may_be_blind = request.chooses_power_steps and not sampler.is_gaussian
         if may_be_blind and _hides_a_value(candidate.form, k, beyond_noise):
             warning = _BLIND_SKETCH
             if not sampler.restart():
@@ -66,7 +66,7 @@ def by_rank(sampler: Sampler, assessor: Assessor, request: Request) -> Iterator[
         elif attempt.lower <= _expected_error(candidate, sampler.width, certificate, request):
             break
     assert best is not None
-    if warning and request.adaptive and request.form.returns_values:
+    if warning and request.chooses_power_steps and request.form.returns_values:
         warn_of_accuracy(warning)
     yield best
 
@@ -134,7 +134,7 @@ def _expected_error(
     """The most that the error can be if the sketch has missed nothing."""
     form = candidate.form
     cut = form.error(min(request.highest_rank, len(form.s) - 1))
-    if request.adaptive and not form.cost:
+    if request.chooses_power_steps and not form.cost:
         factor = _SLACK_CONVERGED
     else:
         factor = slack(width, candidate.is_projection and not form.cost)

@@ -119,7 +119,7 @@ def svd(
         The tolerance. It takes a rank or a tolerance, or both.
     method : str
         - "krylov": block Krylov iteration. It stops after one block if the spectrum falls fast.
-        - "subspace": independent blocks, each with `power_iters` power steps.
+        - "subspace": independent blocks, each with `power_iters` power steps (Halko et al., 4.4).
         - "shifted": as "subspace", with a shift that makes each power step gain more.
         - "combined": as "subspace", but a sketch that fails is added to the next. Needs `rank`.
         - "extraction": one sample, and then some rows of A.
@@ -127,6 +127,8 @@ def svd(
         - "auto" is "krylov". It is "subspace" if `power_iters` exceeds 4 or comes with a
           tolerance; "shifted" for a fixed rank of a large and very sparse matrix; and "two_sided"
           if ``certify=False`` and the sketch touches few of the `entries` that A offers.
+
+        If the sample would exceed three quarters of the shorter side, all of A is read instead.
     sketch : str, class or instance
         From `olr.sketches`, or any array or operator. If the check shows that it has missed
         something, more of its kind are drawn, and then Gaussian ones.
@@ -189,6 +191,7 @@ def svd(
         max_products=max_products,
         rng=rng,
     )
+    # By default: `by_rank`, `Sampler.grow`, `musco.block_krylov`, and then `halko.direct_svd`.
     return cast(results.SVD, _factorize(A, rank, GENERAL, forms.SVD, options))
 
 
@@ -197,7 +200,8 @@ def range_finder(A: Any, rank: int | None = None, **options: Unpack[Options]) ->
     """An orthonormal basis `.Q` for the range of A, with ``A ≈ Q @ B``.
 
     It takes the arguments of `svd`. `.B` is Qᴴ A, or by the methods that avoid that product an
-    approximation of it. Either way `.error` also bounds ``‖A - Q Qᴴ A‖₂``.
+    approximation of it. Either way `.error` also bounds ``‖A - Q Qᴴ A‖₂``. Algorithm 4.1 of Halko
+    et al. is ``method="subspace"``, after which an SVD cuts `.Q` to the rank.
 
     Examples
     --------

@@ -64,6 +64,7 @@ def _krylov(x: Inputs, blocks: Iterator[Block]) -> Iterator[Found]:
 def _subspace(x: Inputs, blocks: Iterator[Block]) -> Iterator[Found]:
     if x.q or x.sketcher.is_gaussian:
         return halko.adaptive_range_finder(x.A, x.sketches(blocks), x.q or 0, x.rng)
+    # The same steps with q = 0, under Pan's name. With an SRFT they are Halko's Algorithm 4.5.
     return pan.recursive_representation(x.A, x.sketches(blocks), x.rng)
 
 
@@ -175,6 +176,7 @@ _in_one_pass = partial(TwoStage, one_pass=True, growth=_SAMPLE_GROWTH)
 GENERAL = _projections(_direct_svd) | {
     "extraction": _by_extraction(
         lambda x, found: halko.svd_via_row_extraction(x.A, found.Q, x.rng),
+        # With side="rows" x.A is the adjoint, so x.A.H is the operator itself.
         finish_by_rows=lambda x, found: woolfe.svd_via_interpolation(x.A.H, found.Q, x.rng),
         rows_read=1,
     ),

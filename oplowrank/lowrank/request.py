@@ -108,12 +108,16 @@ class Request:
         self.name = self._choose(methods) if method == "auto" else method
         self.method = self._checked_method(methods)
         # Whether it is left to us to take the steps that a fixed rank needs.
-        self.adaptive = (
+        self.chooses_power_steps = (
             self.name in ("krylov", "shifted")
             and self.tolerance is None
             and self.power_iters is None
         )
-        if self.adaptive and self.name == "shifted" and isinstance(self.method, TwoStage):
+        if (
+            self.chooses_power_steps
+            and self.name == "shifted"
+            and isinstance(self.method, TwoStage)
+        ):
             self.method = with_chebyshev_steps(self.method)
         self.width = self._width(oversample, sketcher.instance, A.out_of_core)
 
@@ -169,7 +173,7 @@ class Request:
             return one_pass_width(k)
         if streamed and self.power_iters is None and self.budget is None:
             return int(_STREAMED_WIDTH * k) + _OVERSAMPLE
-        if self.adaptive and self.name == "krylov":
+        if self.chooses_power_steps and self.name == "krylov":
             return max(k + _OVERSAMPLE, int(_KRYLOV_WIDTH * k))
         return k + max(_OVERSAMPLE, 0 if self.power_iters else int(_PLAIN_OVERSAMPLE * k))
 

@@ -133,7 +133,7 @@ class Sampler:
     def _advance(self, block: Block) -> None:
         self._blocks.append(block)
         del self.found  # so that the algorithm can free what it replaces
-        self.found = next(self._results)
+        self.found = next(self._results)  # the algorithm runs here, such as `musco.block_krylov`
         self.estimates = _estimate(self.found, block.width, self.estimates.norm)
 
     def _read_whole(self) -> None:

@@ -175,3 +175,26 @@ def test_the_noise_of_probes_is_not_taken_for_a_scaling():
     solution = olr.solve(bare(A), np.sin(np.arange(50_000)), rng=0)
     assert solution.method.startswith("Plain GMRES")
     assert solution.products < 30
+
+
+def test_a_stall_in_a_hidden_field_is_not_put_down_to_noise():
+    K, b, half = elements.convection(18).system("penalty")
+    truth = np.linalg.solve(K.toarray(), b)
+    for d in (1e6 ** (2 * half - 1), 1e6 ** (1 - 2 * half)):
+        solution = olr.solve(bare(sp.csr_array(K * d[:, None] * d)), d * b, rng=0)
+        assert error(d * solution.x, truth) < 1e-7
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_noise_in_the_large_rows_is_no_reason_to_refuse(symmetric, rng):
+    d = np.repeat([1, 1e6], 300)[:, None]
+    M = d * (ops.laplacian(600) + sp.eye_array(600)).toarray() * d.T**symmetric
+
+    def noisy(X):
+        Y = M @ X
+        return Y * (1 + 1e-11 * random(rng, Y.shape))
+
+    x = random(rng, 600) / d[:, 0] ** symmetric
+    solution = olr.solve(olr.from_function(M.shape, matmat=noisy), M @ x, rng=0)
+    assert error(solution.x, x) < 1e-7
+    assert solution.products < 600

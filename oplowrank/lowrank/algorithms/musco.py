@@ -18,10 +18,11 @@ def block_krylov(
     draw: Callable[[int], LinearOperator],
     rng: Generator,
 ) -> Iterator[Iterate]:
-    """Block Krylov iteration: a basis Q for K = [AΩ, (A Aᴴ) AΩ, (A Aᴴ)² AΩ, ...], and QᴴA.
+    """Block Krylov iteration: a basis Q for [AΩ, (A Aᴴ) AΩ, (A Aᴴ)² AΩ, ...], and QᴴA.
 
     The blocks may differ in width. Each is A times the next columns of V, the basis for AᴴQ, and a
-    sketch from `draw` makes up for any shortfall. So the first is AΩ.
+    sketch from `draw` makes up for any shortfall. So the first is AΩ, as in Algorithm 4.1 of Halko
+    et al., and the others continue it.
     """
     K, used, q = Projection.empty(A), 0, 0.0  # so many columns of V have been used, in q steps
     history: tuple[Step, ...] = ()

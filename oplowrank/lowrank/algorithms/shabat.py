@@ -1,6 +1,7 @@
 """Shabat, Shmueli, Aizenbud and Averbuch (2016), "Randomized LU decomposition".
 
-The caller draws G and R. A permutation is an array of indices: P A Q is A[P][:, Q].
+Step 1, which draws G or R, is in `lowrank.by_elimination`. That may try again with Gaussian
+sketches. A permutation is an array of indices: P A Q is A[P][:, Q].
 """
 
 from typing import NamedTuple
@@ -34,23 +35,25 @@ def randomized_lu(A: LinearOperator, G: LinearOperator, k: int, q: int, rng: Gen
     for _ in range(q):  # with a basis before each product, or rounding would lose the small values
         Y = A @ orthonormalize(A.H @ orthonormalize(Y, rng).Q, rng).Q
     P, Ly = _truncated_lu(Y, k)  # steps 3 and 4
-    B = ct(A.H @ _pseudo_inverse(Ly, P))  # step 5
+    B = ct(A.H @ _adjoint_of_pinv(Ly, P))  # step 5: Ly⁺ P A
     Q, Lb, Ub = _lu_with_column_pivoting(B)  # step 6
     return Factors(P, Q, matrix_product(Ly, Lb), Ub)  # steps 7 and 8
 
 
 def fast_randomized_lu(A: LinearOperator, R: LinearOperator, k: int) -> Factors:
-    """Algorithm 4.4, in which R is an SRFT."""
+    """Algorithm 4.4. By default R is a `sketches.SRFT`, which is applied by a full FFT and not as
+    in Lemma 3.7. For a real A it is the real and imaginary parts of half as many columns.
+    """
     Y = sample(A, R)  # step 2
     P, Ly = _truncated_lu(Y, k)  # steps 3 and 4
-    J, Xh = Pivoting(ct(Y)).interpolate(Y.shape[1])  # step 5: Y = X Y[J]
-    B = ct(Xh @ _pseudo_inverse(Ly, P)) @ rows(A, J)  # step 6
+    J, Xh = Pivoting(ct(Y)).interpolate(Y.shape[1])  # step 5: Y = X Y[J], and Xh is Xᴴ
+    B = ct(Xh @ _adjoint_of_pinv(Ly, P)) @ rows(A, J)  # step 6
     Q, Lb, Ub = _lu_with_column_pivoting(B)  # step 7
     return Factors(P, Q, matrix_product(Ly, Lb), Ub)  # steps 8 and 9
 
 
 def least_squares(factors: Factors, b: Array, rcond: float) -> Array:
-    """Algorithm 4.3: an x with at most k nonzero entries that minimizes ‖A x - b‖.
+    """Algorithm 4.3: an x with at most k nonzero entries that minimizes ‖A x - b‖ for rank k.
 
     Step 1 gives the `factors`. Singular values of L under `rcond` times the largest count as zero.
     """
@@ -73,12 +76,15 @@ def lu_of_truncated_svd(found: Approximation, k: int) -> Factors:
 
 
 def _truncated_lu(Y: Array, k: int) -> tuple[Array, Array]:
-    """P and the first k columns of L in P Y = L U, with partial pivoting for RRLU (Remark 4.2)."""
-    P, L, _ = _lu(Y[:, :k].copy(order="F"))  # they do not depend on the later columns of Y
+    """P and the first k columns of L in P Y = L U. Partial pivoting replaces RRLU (Remark 4.2).
+
+    So only Y[:, :k] is used, and without power steps l > k gains nothing.
+    """
+    P, L, _ = _lu(Y[:, :k].copy(order="F"))
     return P, L
 
 
-def _pseudo_inverse(L: Array, P: Array) -> Array:
+def _adjoint_of_pinv(L: Array, P: Array) -> Array:
     """(L⁺ P)ᴴ, where L⁺ = (LᴴL)⁻¹ Lᴴ (Remark 4.1)."""
     gram = matrix_product(ct(L), L)  # which is singular to rounding in the worst case of pivoting
     return matrix_product(L[np.argsort(P)], np.linalg.pinv(gram, hermitian=True))

@@ -6,7 +6,6 @@ solution, which grows along a null vector until b is lost in that rounding. This
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from oplowrank.numerics.dense import Array, binary_scale, eps
 from oplowrank.preconditioners._direct import ASSEMBLY
-from oplowrank.solvers.auto.weighted import BY_SOLUTION, SLACK, WeightedSystem
+from oplowrank.solvers.auto.weighted import SLACK, WeightedSystem
 from oplowrank.solvers.columns import column_norms
 from oplowrank.solvers.system import PATIENCE, Method, targets_for
 
@@ -57,11 +56,16 @@ class SystemWithFloor(WeightedSystem):
             return
         self._measure(j)
         self.accept_without_precaution(j)
-        # Noisy products may never meet the criteria that rest on x. But where the scaling may be
-        # the wrong one, those weights are all there is to go by.
-        excused = () if not self.only_rounding else BY_SOLUTION if self._reliable else ("penalty",)
         j = self.unfinished
-        self._accept_floor(j[self._meets_or_is_within(j, _NEAR_FLOOR, SLACK, excused)])
+        noise = _NEAR_FLOOR * self._noise(j) if self.uneven and not self.magnitudes.exact else None
+        self._accept_floor(j[self._meets_or_is_within(j, _NEAR_FLOOR, SLACK, noise)])
+
+    def _noise(self, j: Array) -> Array:
+        """The part of A x that is not linear in x, such as that of an FFT or an inner solver."""
+        X = self.X[:, j].astype(self.R.dtype)
+        part = X * self.magnitudes.rng.random(X.shape)
+        in_parts = self.A._apply(part) + self.A._apply(X - part)
+        return np.asarray(np.abs(self.B[:, j] - self.R[:, j] - in_parts))
 
     def fall_back_on(self, X: Array, residual: Array) -> None:
         """Take the columns of an earlier X that beat the unfinished ones, unless those are at
@@ -93,10 +97,10 @@ class SystemWithFloor(WeightedSystem):
             self._accept_floor(j[self.targets[j] < 1])
 
     def _meets_or_is_within(
-        self, j: Array, floor: float, slack: float, without: Collection[str] = ()
+        self, j: Array, floor: float, slack: float, noise: Array | None = None
     ) -> Array:
         """Whether every residual meets its goal or is within `floor` eps times its terms."""
-        weighted = self._weighted(j, slack, floor, without)
+        weighted = self._weighted(j, slack, floor, noise)
         return np.minimum(self._targets(j, 1, 1, floor), weighted) >= 1
 
     def _accept_floor(self, j: Array) -> None:

@@ -12,7 +12,6 @@ of which the first three are ‖W r‖ / ‖W b‖ for a diagonal W:
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,6 @@ _PENALTY_SLACK, _SMALL_ROW = 100, 0.1  # for "penalty", and the quantile of the 
 # explains even if probes have found the terms far too small.
 _ROW_FLOOR, _ROW_ROUNDING = 8, 64
 _NEGLIGIBLE = 1e-32  # an entry of x, over the largest, that no choice of units explains
-BY_SOLUTION = ("solution", "penalty")  # the criteria that need the terms of A x
 
 
 class WeightedSystem(System):
@@ -116,27 +114,36 @@ class WeightedSystem(System):
             return SLACK
         return _SCALED_SLACK if self._reliable or not self.uneven else _DOUBTFUL_SLACK
 
-    def _weighted(
-        self, j: Array, slack: float, floor: float = 0, without: Collection[str] = ()
-    ) -> Array:
-        """The least of the targets that the criteria set."""
-        rows = self.magnitudes.rows[:, None]
-        targets = [self._targets(j, 1 / rows, slack, floor)]
-        if self.scaling is not None:
-            targets.append(self._targets(j, self.scaling.left[:, None], slack, floor))
-        if self.uneven and "solution" not in without:
-            targets.append(self._targets(j, self.weights[:, j], slack, floor))
-        if self.uneven and "penalty" not in without:
-            size = np.quantile(rows, _SMALL_ROW) * column_norms(self.B[:, j] / rows)
-            rest = column_norms(self.R[:, j] * self._unfinished_rows(j, _ROW_ROUNDING))
-            targets.append(targets_for(_PENALTY_SLACK * self.goal[j] * size, rest))
+    def _by_size(self, j: Array, slack: float, floor: float = 0) -> Array:
+        """The lesser of the targets that the criteria "rows" and "scaling" set."""
+        weights = [1 / self.magnitudes.rows] + ([self.scaling.left] if self.scaling else [])
+        targets = [self._targets(j, W[:, None], slack, floor) for W in weights]
         return np.asarray(np.min(targets, axis=0))
+
+    def _weighted(
+        self, j: Array, slack: float, floor: float = 0, noise: Array | None = None
+    ) -> Array:
+        """The least of the targets that all the criteria set. The two that rest on x excuse a
+        residual that is below the `noise` of the products, since they may ask for any accuracy.
+        """
+        targets = self._by_size(j, slack, floor)
+        if not self.uneven:
+            return targets
+        rows, R, W = self.magnitudes.rows[:, None], self.R[:, j], self.weights[:, j]
+        size = np.quantile(rows, _SMALL_ROW) * column_norms(self.B[:, j] / rows)
+        rest = self._unfinished_rows(j, _ROW_ROUNDING)
+        penalty = targets_for(_PENALTY_SLACK * self.goal[j] * size, column_norms(rest * R))
+        for target, V in ((self._targets(j, W, slack, floor), W), (penalty, rest)):
+            if noise is not None:
+                target[column_norms(V * R) <= column_norms(V * noise)] = np.inf
+            targets = np.minimum(targets, target)
+        return targets
 
     def _judge(self, columns: Array) -> None:
         super()._judge(columns)
         if self.is_examined and columns.size:
             j, plain = columns, self.targets[columns]
-            met = np.minimum(plain, self._weighted(j, self._slack, without=BY_SOLUTION)) >= 1
+            met = np.minimum(plain, self._by_size(j, self._slack)) >= 1
             # The terms cost products, so they are measured only where they can decide.
             self._measure(j[np.where(met, self.uneven, self.only_rounding)])
             self.targets[j] = np.minimum(plain, self._weighted(j, self._slack))
