@@ -17,6 +17,7 @@ from oplowrank.preconditioners._magnitudes import PROBES, Magnitudes, nonzero
 
 UNEVEN = 1e3  # a ratio of sizes that is worth undoing, and that a few probes cannot feign
 _PASSES = 60  # enough for the slowest case, a saddle point whose fields are 1e24 apart
+_ROOM = 1.001  # for rounding, in a bound on the entries of a definite matrix
 _GAIN = 0.03  # in merit, below which a pass has stalled
 _EVEN_EXACT, _EVEN_PROBED = 4, 300  # the ratio of sizes at which a pass has nothing left to undo
 _NOISE = 6  # times the fourth root of n: the largest of n probed sizes over the least, all alike
@@ -81,7 +82,7 @@ def could_be_definite(M: Any) -> bool:
         largest = np.ravel((abs(M) / root).max(axis=1).toarray())
     else:
         largest = np.concatenate(spread(lambda i: (abs(M[i]) / root).max(axis=1), len(M), len(M)))
-    return bool(np.all(largest <= 1.001 * root))
+    return bool(np.all(largest <= _ROOM * root))
 
 
 def by_diagonal(diagonal: Array) -> Scaling:
@@ -210,7 +211,8 @@ def if_uneven(
     """
     magnitudes = Magnitudes(A, rng)
     if not magnitudes.exact and not (A.psd and A.has_entries):
-        if budget < 2 * PROBES * (1 if A.hermitian else 3):
+        look, one_pass = (PROBES, PROBES) if A.hermitian else (2 * PROBES, 4 * PROBES)
+        if budget < look + one_pass:
             return None
         sides = [magnitudes.rows]
         sides += [] if A.hermitian else [magnitudes.sizes(np.ones(A.shape[0]), adjoint=True)]

@@ -25,11 +25,15 @@ _ON_THE_DIAGONAL: dict[str, Any] = {
 _STRONG = 0.05  # a diagonal entry, over the largest of its column, that is likely to stay a pivot
 _WEAK_SHARE = 0.01  # of the diagonal entries, which may be weaker
 _DAMPING = 2.0**-5  # of a dense row, so that it is the pivot only where the others are far smaller
+_DENSE = 10  # a line is dense if it has so many times the usual entries, and over 2 √n
+# Nested dissection takes about so many dense blocks of its widest separator, in operations and in
+# entries, and so many entries for each row beside those.
+_DISSECTION_FLOPS, _DISSECTION_ENTRIES, _ROW_ENTRIES = 15, 10, 40
 
 
 def with_int32(M: Any) -> Any:
     """A copy of a CSR or CSC matrix with the 32-bit indices that SuperLU and PyAMG insist on."""
-    if max(M.nnz, M.shape[0]) >= 2**31:
+    if max(M.nnz, M.shape[0]) > np.iinfo(np.int32).max:
         raise ValueError(f"the matrix has {M.nnz} nonzeros, too many for 32-bit indices")
     parts = (M.data.copy(), M.indices.astype(np.int32), M.indptr.astype(np.int32))
     return type(M)(parts, shape=M.shape)
@@ -39,7 +43,7 @@ def _dense_lines(M: Any) -> tuple[Array, Array]:
     """Masks of the rows and columns of a CSR or CSC matrix that are far longer than the rest."""
     along, across = np.diff(M.indptr), np.bincount(M.indices, minlength=M.shape[0])
     rows, columns = (along, across) if M.format == "csr" else (across, along)
-    longest = max(2 * math.sqrt(M.shape[0]), 10 * np.median(rows))
+    longest = max(2 * math.sqrt(M.shape[0]), _DENSE * np.median(rows))
     return rows > longest, columns > longest
 
 
@@ -109,7 +113,7 @@ class SparseLU:
             if not any(word in str(error) for word in ("singular", "failed to factorize")):
                 raise
             raise SingularError(ZERO_PIVOT) from None
-        self.nbytes = (self.lu.nnz + M.nnz) * (M.dtype.itemsize + 4)
+        self.nbytes = (self.lu.nnz + M.nnz) * (M.dtype.itemsize + self.M.indices.itemsize)
 
     def solve(self, B: Array, adjoint: bool) -> Array:
         if self.transposed:
@@ -144,6 +148,6 @@ def estimated_cost(M: Any) -> tuple[float, float]:
     place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     fronts = np.cumsum(np.bincount(first, minlength=n) - 1.0)
-    flops = min(fronts @ fronts, 15 * fronts.max() ** 3)
-    entries = min(fronts.sum(), 10 * fronts.max() ** 2 + 40 * n)
+    flops = min(fronts @ fronts, _DISSECTION_FLOPS * fronts.max() ** 3)
+    entries = min(fronts.sum(), _DISSECTION_ENTRIES * fronts.max() ** 2 + _ROW_ENTRIES * n)
     return flops + border * (entries + border * (n + border)), entries + border * (n + border)

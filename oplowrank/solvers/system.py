@@ -23,6 +23,7 @@ from oplowrank.solvers.columns import as_columns, column_norms, rescaled
 from oplowrank.solvers.solution import Solution
 
 PATIENCE = 3  # rounds in a row that may fail to improve the true residual
+_SWEEPS = 10  # the default maxiter, over the order
 _IMPROVED = 0.9  # the factor by which a round must lower it
 SHIFT = "add a noise term to the diagonal with A.shift(mu)"
 
@@ -100,7 +101,7 @@ class System:
             raise ValueError(f"x0 has {X0.shape[1]} columns, but b has {B.shape[1]}")
         self.M = None if M is None else as_preconditioner(M, self.A.shape, self.A.dtype)
         rtol, atol = as_rtol(rtol, self.A.dtype), as_tolerance(atol, "atol")
-        self.maxiter = 10 * n if maxiter is None else as_count(maxiter, "maxiter")
+        self.maxiter = _SWEEPS * n if maxiter is None else as_count(maxiter, "maxiter")
 
         dtype = np.promote_types(self.A.dtype, B.dtype)
         if any(given is not None and given.dtype.kind == "c" for given in (X0, self.M)):

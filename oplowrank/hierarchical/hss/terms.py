@@ -81,7 +81,7 @@ def as_term(A: LinearOperator, tree: Tree) -> Term | None:
 
 
 def _factors(A: LinearOperator) -> tuple[Array, Array] | None:
-    """Those of a low-rank result, or of a product of thin matrices that offer their entries."""
+    """Those of a low-rank result, or of a product of thin matrices that give their entries."""
     if hasattr(A, "_factors"):
         left, right = A._factors()
         return left, right

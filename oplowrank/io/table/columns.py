@@ -57,9 +57,9 @@ def _from_the_end(count: int) -> str:
 
 def _title_or_header(heading: Heading) -> str:
     width = width_of(heading)
-    remedy = f"columns={_from_the_end(width - heading.labels)}" if heading.header else "header=True"
+    advice = f"columns={_from_the_end(width - heading.labels)}" if heading.header else "header=True"
     return (
-        f"{heading.doubt} has fewer cells than the rows, which is ambiguous: pass {remedy} if it "
+        f"{heading.doubt} has fewer cells than the rows, which is ambiguous: pass {advice} if it "
         "is a header and the rows start with labels, or header=False if it is a title"
     )
 

@@ -208,6 +208,6 @@ def reading(found: Findings) -> Steps:
     def invert() -> LinearOperator:
         return direct(A.entries(slice(None), slice(None)) if A.has_entries else A.to_dense())
 
-    if fits(_READ_COPIES * n * n * max(A.dtype.itemsize, 8)):
+    if fits(_READ_COPIES * n * n * double(A.dtype).itemsize):
         source = "its entries" if A.has_entries else f"{n} products"
         yield from inverted(found, invert, f"{{M.method}} of the whole matrix, from {source}")

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from oplowrank.core.adapters.convert import as_preconditioner
 from oplowrank.core.errors import SingularError, ToleranceError
+from oplowrank.numerics.dense import double
 from oplowrank.numerics.memory import fits
 from oplowrank.preconditioners import amg, direct
 from oplowrank.preconditioners._scaling import could_be_definite
@@ -83,7 +84,7 @@ def factorization(found: Findings) -> Steps:
         products = (flops + _PER_ENTRY * entries) / iteration
     if flops > _QUICK or found.system.M is not None:
         yield Cost(products, _FACTORING, if_stalled=True)
-    if fits(_COPIES * entries * max(M.dtype.itemsize, 8)):
+    if fits(_COPIES * entries * double(M.dtype).itemsize):
         yield from inverted(found, lambda: direct(found.A), "{M.method}")
     else:
         found.notes.append("A factorization would not fit in memory")
