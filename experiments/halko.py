@@ -68,7 +68,7 @@ def adaptive(trials: int) -> Rows:
 
 @experiment("halko-7.2", "q", "Error", "λ_1", "λ_10", "λ_100", trials=3)
 def patch_graph(trials: int) -> Rows:
-    """Figure 7.5, the patch graph by l = 100 samples and q power steps. Each step has to gain."""
+    """Figure 7.5, the patch graph with l = 100. Each power step must improve the eigenvalues."""
     image = 64 * scipy.ndimage.gaussian_filter(gallery.dead_leaves(95), 1)
     A = gallery.patch_graph(np.round(np.random.default_rng(0).normal(image, 3)))
     exact = np.sort(spla.eigsh(A, 101, v0=np.ones(9025), tol=1e-4, return_eigenvectors=False))[::-1]
