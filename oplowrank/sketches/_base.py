@@ -101,7 +101,7 @@ class Sketch(LinearOperator):
         return _as_sketch(super()._transpose())
 
 
-class SketchExpression(Sketch):
+class Combined(Sketch):
     """An expression in sketches."""
 
     def __init__(self, expression: LinearOperator) -> None:
@@ -130,12 +130,12 @@ class SketchExpression(Sketch):
 
 def _unwrapped(S: Any) -> Any:
     """The expression itself, so that a long sum of sketches stays flat."""
-    return S._expression if isinstance(S, SketchExpression) else S
+    return S._expression if isinstance(S, Combined) else S
 
 
 def _as_sketch(expression: LinearOperator) -> LinearOperator:
     plain = isinstance(expression, Sketch) or 0 in expression.shape
-    return expression if plain else SketchExpression(expression)
+    return expression if plain else Combined(expression)
 
 
 def _nbytes(value: Any) -> int:

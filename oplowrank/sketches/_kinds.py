@@ -21,12 +21,12 @@ from oplowrank.sketches import (
     _sparse,
     _transforms,
 )
-from oplowrank.sketches._base import Sketch, SketchExpression
+from oplowrank.sketches._base import Combined, Sketch
 
 Kind: TypeAlias = Callable[..., Any]  # called as a sketch's class is
 
 
-class Compressed(SketchExpression):
+class Compressed(Combined):
     """B G, for a cheap n x l₊ sketch B and a Gaussian l₊ x l one G.
 
     This is the expansion and compression of a multiplier in Pan (2016), section 2.
