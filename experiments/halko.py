@@ -71,7 +71,9 @@ def patch_graph(trials: int) -> Rows:
     """Figure 7.5, the patch graph with l = 100. Each power step must improve the eigenvalues."""
     image = 64 * scipy.ndimage.gaussian_filter(gallery.dead_leaves(95), 1)
     A = gallery.patch_graph(np.round(np.random.default_rng(0).normal(image, 3)))
-    exact = np.sort(spla.eigsh(A, 101, v0=np.ones(9025), tol=1e-4, return_eigenvectors=False))[::-1]
+    exact = np.sort(spla.eigsh(A, 101, v0=np.ones(9025), tol=1e-10, return_eigenvectors=False))[
+        ::-1
+    ]
     places, before = [0, 9, 99], np.zeros(3)
     for method, q in (*(("subspace", q) for q in range(4)), ("krylov", None)):
         options = {"method": method, "power_iters": q, "oversample": 0, "certify": False}
@@ -79,7 +81,7 @@ def patch_graph(trials: int) -> Rows:
             lazy_error(A, olr.range_finder(A, 100, rng=i, **options), 1e-3) for i in range(trials)
         ]
         values = [olr.eigh(A, 100, rng=i, **options).eigenvalues[places] for i in range(trials)]
-        gains = map(Claim, np.mean(values, axis=0), before, exact[places])
+        gains = map(Claim, np.mean(values, axis=0), before, exact[places] + 1e-12)  # rounding
         yield "The default method" if q is None else q, np.mean(errors), *gains
         before = np.mean(values, axis=0)
     yield "Exact", exact[100], *exact[places]
