@@ -44,7 +44,9 @@ KINDS = [
 
 @pytest.mark.parametrize("k", range(len(KINDS)))
 def test_scipy_operators_of_every_kind_and_their_algebra(k):
-    P, Q = KINDS[k], KINDS[k - 1]
+    P = KINDS[k]
+    typed = P.dtype is not None  # SciPy 1.18 combines operators only if one of them has a dtype
+    Q = KINDS[k - 1] if typed else KINDS[0]
     for A, dense in [
         (P, M),
         (P.H, MH),
@@ -52,7 +54,7 @@ def test_scipy_operators_of_every_kind_and_their_algebra(k):
         (P - 2j * Q, (1 - 2j) * M),
         ((P @ Q.H).T, (M @ MH).T),
         ((P + Q).H ** 2 / 4, MH @ MH),
-        (P**0, np.eye(N)),
+        ((P if typed else P + Q) ** 0, np.eye(N)),
         (P + olr.identity(N), M + np.eye(N)),
     ]:
         check_operator(A, dense)
@@ -74,7 +76,7 @@ def test_each_operand_of_a_scipy_sum_gets_its_own_type():
 
     P = spla.LinearOperator(R.shape, strict, dtype=np.float32)
     check_operator(2.0 * P + KINDS[0], 2 * R + M, rtol=1e-6)
-    stored = olr.aslinearoperator(2.0 * spla.aslinearoperator(R))
+    stored = olr.aslinearoperator(spla.aslinearoperator(R) * np.float64(2))
     assert stored.dtype == np.float64
     check_operator(stored, 2.0 * R.astype(float))
 
