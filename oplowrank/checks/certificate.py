@@ -127,8 +127,11 @@ class Certificate:
         patience: float,
         width: int = 1,
         copy: LinearOperator | None = None,
+        most: float = math.inf,
     ) -> Bounds:
-        """By the fewest products: see `bracket`. An exact `copy` of A serves for none at all."""
+        """By the fewest products, and at `most` so many: see `bracket`. An exact `copy` of A serves
+        for none at all.
+        """
         # An inexact solver can hide some of the error from the check, about as much as its noise.
         hidden = self.noise * self._size if self._full_rank else 0.0
         allowed = tolerance - self.allowance(norm)
@@ -137,7 +140,7 @@ class Certificate:
             self.rng,
             goal=max(allowed - hidden, allowed / 2) if hidden else allowed,
             failure=self._share_of_failure(),
-            max_products=self.budget.left if copy is None else math.inf,
+            max_products=min(self.budget.left, most) if copy is None else math.inf,
             patience=patience,
             width=width,
         )

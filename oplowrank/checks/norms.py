@@ -26,7 +26,18 @@ from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.operator.base import LinearOperator, require_adjoint
 from oplowrank.core.progress import show_status
 from oplowrank.core.validation import as_tolerance
-from oplowrank.numerics.dense import OVERFLOW, Array, DType, Seed, frobenius, gaussian, is_single
+from oplowrank.numerics.dense import (
+    OVERFLOW,
+    Array,
+    DType,
+    Seed,
+    binary_scale,
+    ct,
+    frobenius,
+    gaussian,
+    is_single,
+)
+from oplowrank.numerics.parallel import one_thread
 
 FAILURE = 1e-9  # the probability that a certified bound is wrong
 SHARP = 2.5  # a bound is refined until it is within this factor of the truth
@@ -38,6 +49,7 @@ _MAX_STEPS, _PATIENCE = 40, 1.2
 # Where a product costs the same at any width: the widest block, and the fewest steps that the
 # budget is to allow.
 _CHEAP_WIDTH, _CHEAP_STEPS = 32, 8
+_NEAR_CEILING = 0.7  # a sample of 16 columns shows a dominant singular value to within this share
 
 _NORM_FAILURE = 1e-3  # the probability that `norm` misses its tolerance
 _NORM_RTOL = 1e-5  # its least tolerance, which can already take thousands of products
@@ -124,6 +136,25 @@ def norm_from_below(A: LinearOperator, start: Array, steps: int) -> float:
         return 0.0
     *_, b = islice(_bidiagonalize(A, start), steps)
     return float(_roots(b)[-1])
+
+
+def norm_from_sample(A: LinearOperator, Omega: Array, Y: Array, steps: int) -> float:
+    """As `norm_from_below`, starting from the dominant direction of a Gaussian sample Y = AΩ.
+
+    ‖Y‖ over the length of a row of Ω is about ‖A‖ or more, so a bound near it needs no more steps.
+    """
+    if not Y.any():
+        return 0.0
+    scale = float(binary_scale(Y))
+    Y = Y / scale
+    with one_thread():
+        squares, V = np.linalg.eigh(ct(Y) @ Y)
+        start = (Y @ V[:, -1:]).astype(A.dtype)
+    ceiling = math.sqrt(squares[-1] * len(Omega)) / frobenius(Omega)
+    for b in islice(_bidiagonalize(A.H, start), steps):
+        if (lower := float(_roots(b)[-1])) / scale >= _NEAR_CEILING * ceiling:
+            break
+    return lower
 
 
 def bracket(

@@ -13,6 +13,7 @@ class Goal(NamedTuple):
     cap: int  # on the ranks
     capped: bool  # whether the caller set the cap
     fixed: bool  # whether the cap is the rank, whatever the error
+    norm: float | None = None  # a lower bound on that of A, if the caller has paid for one
 
     @classmethod
     def parse(cls, A: LinearOperator, rtol: float | None, atol: float, rank: int | None) -> "Goal":

@@ -7,10 +7,15 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.progress import shows_progress
-from oplowrank.hierarchical.hss import compress
+from oplowrank.core.validation import as_tolerance
+from oplowrank.hierarchical.building.drafts import Drafts, waits_for_products
+from oplowrank.hierarchical.hss.compress import compress
 from oplowrank.numerics.dense import Seed
 from oplowrank.preconditioners._hierarchical import HierarchicalPreconditioner, precondition
+
+_DRAFT_CHECK = 10  # products, which bound the error of a draft to within about ten times
 
 
 class HSSPreconditioner(HierarchicalPreconditioner):
@@ -37,6 +42,9 @@ def hss(
 
     It compresses A to H with `olr.hss`, whose arguments it takes, and factors H. A loose H can be
     indefinite. Only then is it shifted, by its certified error, which makes it definite if A is.
+
+    If A offers only products, and none of `rtol`, `atol` and `rank` is given, H is only as accurate
+    as it has to be for about five iterations. For many right-hand sides, pass ``rtol=1e-8``.
 
     Parameters
     ----------
@@ -67,10 +75,15 @@ def hss(
     >>> olr.cg(A, np.ones(3000), M=M).iterations <= 3
     True
     """
+    op, drafts = aslinearoperator(A), None
+    if rtol is None and rank is None and not as_tolerance(atol, "atol") and waits_for_products(op):
+        drafts = Drafts(definite=op.hermitian and definite is not False, check=_DRAFT_CHECK)
     return precondition(
-        A,
+        op,
         HSSPreconditioner,
-        partial(compress.hss, rank=rank, points=points, leaf_size=leaf_size, method=method),
+        partial(
+            compress, rank=rank, points=points, leaf_size=leaf_size, method=method, drafts=drafts
+        ),
         rtol=rtol,
         atol=atol,
         ranked=rank is not None,

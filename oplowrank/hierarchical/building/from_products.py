@@ -3,7 +3,8 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from oplowrank.checks.accuracy import Origin
 from oplowrank.checks.certificate import TEST_PRODUCTS
 from oplowrank.checks.driver import Attempt, Driver
-from oplowrank.checks.norms import norm_from_below
+from oplowrank.checks.norms import norm_from_below, norm_from_sample
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator
+from oplowrank.core.validation import as_rtol
+from oplowrank.hierarchical.building.drafts import Drafts, first_that_serves
 from oplowrank.hierarchical.building.sample_budget import SampleBudget
 from oplowrank.hierarchical.building.sampling import Sampler
 from oplowrank.hierarchical.building.sketching import UnfitSketch, suits_the_leaves
@@ -72,13 +75,15 @@ def from_products(
     *,
     certify: bool,
     budget: int | None,
+    drafts: Drafts | None = None,
 ) -> H:
     reserve = _CHECK_PRODUCTS if certify else 0 if sketcher.is_gaussian else _NORM_PRODUCTS
     if budget is None:
         budget = method.most_samples * (1 if A.hermitian else 2) + _SURVEY_PRODUCTS + reserve
     driver = Driver(A, sketcher.rng, budget, reserve, full_rank=True)
     builder = _Builder(driver, method, tree, goal, sketcher)
-    return driver.run(builder.attempts() if certify else builder.unchecked(), builder.cause)
+    attempts = builder.attempts() if certify else builder.unchecked()
+    return driver.run(chain(builder.draft(drafts), attempts) if drafts else attempts, builder.cause)
 
 
 def _largest_rms(X: Stack) -> float:
@@ -118,11 +123,11 @@ class _Builder(Generic[H]):
 
     def _survey(self) -> None:
         """Find the norm and test the operator, which between them set the thresholds."""
-        A, sampler, unit = self.A, self.sampler, eps(self.A.dtype)
+        sampler, unit = self.sampler, eps(self.A.dtype)
         sides = sampler.first(_TEST_COLUMNS)
         Omega, Y = sides[0]
-        start = (Y[:, :1] / sampler.scale).astype(A.dtype)
-        self.norm = norm_from_below(self.sample_budget.source.H, start, _NORM_PRODUCTS)
+        source = self.sample_budget.source
+        self.norm = self.goal.norm or norm_from_sample(source, Omega, Y, _NORM_PRODUCTS)
         self.tolerance = self.goal.tolerance(self.norm)
         spare = self.budget.left - TEST_PRODUCTS - self.budget.reserve // 2
         found = self.certificate.test(
@@ -136,10 +141,30 @@ class _Builder(Generic[H]):
             noise = max(_NOISE_PEAK * measured, _ROUNDING_PEAK * rounding)
             self.rule = self.rule._replace(tolerance=self.tolerance / sampler.scale, noise=noise)
 
+    def draft(self, drafts: Drafts) -> Iterator[Attempt[H]]:
+        """The one that serves, if any does. With a copy of A, a full build takes no products."""
+        if self.copy is not None:
+            return
+        tolerance = min(self.tolerance, as_rtol(None, self.A.dtype) * self.norm)
+        rule = self.rule._replace(tolerance=tolerance / self.sampler.scale)
+        result = first_that_serves(
+            lambda cap: self._build(rule._replace(cap=cap)), self.sampler, drafts.definite, self.rng
+        )
+        if result is None:
+            return
+        if drafts.check:
+            _, error = self.certificate.bounds(
+                result, self.norm, math.inf, patience=_PATIENCE, most=drafts.check
+            )
+        else:
+            error = self._estimated_error(result)
+        attempt = self._attempt(result, error, certified=drafts.check > 0, acceptable=True)
+        yield replace(attempt, tolerance=math.inf)
+
     def attempts(self) -> Iterator[Attempt[H]]:
         sampler, sample_budget = self.sampler, self.sample_budget
         for _ in range(_ATTEMPTS):
-            result = self._build()
+            result = self._build(self.rule)
             _, error = self.certificate.bounds(
                 result, self.norm, self.tolerance, patience=_PATIENCE, copy=self.copy
             )
@@ -160,10 +185,10 @@ class _Builder(Generic[H]):
 
     def unchecked(self) -> Iterator[Attempt[H]]:
         """One attempt, which is taken to meet the tolerance unless that is known to be too low."""
-        sampler, result = self.sampler, self._build()
+        sampler, result = self.sampler, self._build(self.rule)
         if sampler.structured and self._is_plainly_wrong(result):
             self._start_over()
-            result = self._build()
+            result = self._build(self.rule)
         # Noise beyond rounding grows on the way up the tree, as the thresholds have to.
         rule = self.rule
         noise = rule.planned(rule.depth) if self.certificate.noise else rule.noise
@@ -178,17 +203,15 @@ class _Builder(Generic[H]):
         name = f"{self.method.name} with ranks up to {max(result.ranks)}"
         return Attempt(result, name, error, certified, self.tolerance, self.norm, acceptable)
 
-    def _build(self) -> H:
+    def _build(self, rule: RankRule) -> H:
         try:
-            return self._build_once()
+            return self._build_once(rule)
         except UnfitSketch:
             self._start_over()
-            return self._build_once()
+            return self._build_once(rule)
 
-    def _build_once(self) -> H:
-        result, self.short_of_samples = self.method.build(
-            self.sampler, self.sample_budget, self.rule
-        )
+    def _build_once(self, rule: RankRule) -> H:
+        result, self.short_of_samples = self.method.build(self.sampler, self.sample_budget, rule)
         return result
 
     def _start_over(self) -> None:

@@ -37,12 +37,15 @@ class SampleBudget:
     def source(self) -> LinearOperator:
         return self._A if self.copy is None else self.copy
 
-    def grow(self, width: int) -> None:
-        """Bring the samples to `width` columns, or as near as can be."""
+    def grow(self, width: int, *, last: bool = False) -> None:
+        """Bring the samples to `width` columns, or as near as can be.
+
+        Unless these are likely to be the `last`, it draws ahead, to make fewer and wider calls.
+        """
         sampler, n = self._sampler, self._sampler.tree.n
         if width <= sampler.width:
             return
-        goal = max(width, sampler.width + _STEP)
+        goal = width if last else max(width, sampler.width + _STEP)
         if self.copy is None and self._should_read(goal):
             self.copy = Matrix(self._read(), hermitian=False)
         if self.copy is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from oplowrank.numerics.dense import Array
 
-_CLEARLY_ABOVE = 1.01  # a ratio between two thresholds that is not just rounding
+CLEARLY_ABOVE = 1.01  # a ratio between two thresholds that is not just rounding
 
 # How much noise grows from level to level: with the fewest samples that will do, and with more.
 _NOISE_GROWTH, _OVERSAMPLED_NOISE_GROWTH = 1.5, 1.2
@@ -53,7 +53,7 @@ class RankRule(NamedTuple):
 
     def limited_by_noise(self) -> bool:
         """Whether noise, and not the tolerance, sets the threshold at the top."""
-        return self.planned(self.depth - 1) > _CLEARLY_ABOVE * self.schedule.at_top * (
+        return self.planned(self.depth - 1) > CLEARLY_ABOVE * self.schedule.at_top * (
             self.tolerance or 0
         )
 

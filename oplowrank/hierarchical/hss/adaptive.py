@@ -15,8 +15,15 @@ from oplowrank.hierarchical.building.sample_budget import SampleBudget
 from oplowrank.hierarchical.building.sampling import Batch, Sample, Sampler
 from oplowrank.hierarchical.building.thresholds import RankRule
 from oplowrank.hierarchical.hss.levitt_martinsson import FitOptions, fit_sides
-from oplowrank.hierarchical.hss.ranks import first_guess, oversampling, round_up
+from oplowrank.hierarchical.hss.ranks import (
+    SAMPLES_PER_RANK,
+    first_guess,
+    oversampling,
+    round_up,
+    trimmed,
+)
 from oplowrank.numerics.dense import Array
+from oplowrank.numerics.small import factorizations
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +31,7 @@ _PILOT_ENTRIES = 2**16  # in the diagonal blocks of the pilot nodes together
 _FEWEST_PILOTS, _MOST_PILOTS = 2, 16
 _MARGIN = 4  # basis vectors beyond the rank that the pilots suggest, to show where it ends
 _SATURATED = 2  # a rank this close to the most that can be seen may be any amount higher
-_SAMPLES_PER_RANK = 3  # that a parent needs: the rows of its two children, and its own rank
+_PEAK = 2  # levels below the root: ranks rise for as long as a node has others on both sides
 _DROPPED_MARGIN = 1.5  # the threshold after a shortage, over the largest value that had to go
 
 
@@ -41,8 +48,10 @@ class AdaptivePolicy:
     def __init__(self, sampler: Sampler, budget: SampleBudget, rule: RankRule) -> None:
         self._sampler, self._budget, self._rule = sampler, budget, rule
         self.short_of_samples = False  # whether a level had to take lower ranks than it needed
+        self.stored_ranks: list[Array] = []  # for each finished level, those that are worth keeping
         self._granted = True  # whether the last request for samples was met
         self._start_level(0, sampler.tree.leaf_rows, first_guess(rule, sampler.tree.leaf_rows))
+        self.la = factorizations(sampler.tree.n * sampler.width)
         sampler.rewind()
 
     def _start_level(self, height: int, m: int, guess: int) -> None:
@@ -66,7 +75,7 @@ class AdaptivePolicy:
 
     def new_samples(self) -> list[Batch]:
         wanted = self._m + self._guess + oversampling(self._m)
-        self._budget.grow(wanted)
+        self._budget.grow(wanted, last=self._height >= self._rule.depth - _PEAK)
         self._granted = self._sampler.width >= wanted
         return self._sampler.take()
 
@@ -76,6 +85,7 @@ class AdaptivePolicy:
             refine=self._rule.needs_refinement(),
             perturbation=self._rule.perturbation(self._height),
             may_be_dependent=self._sampler.structured,
+            la=self.la,
         )
 
     def may_suffice(self, samples: list[Batch]) -> bool:
@@ -113,6 +123,7 @@ class AdaptivePolicy:
             needed = self._affordable_ranks(values, needed)
 
         ranks = round_up(needed, rows)
+        self.stored_ranks.append(trimmed(ranks, values, rows, rule, self._height))
         logger.debug("level %d: up to %d rows a node, rank %d", self._height, self._m, ranks.max())
         show_status("level %d, rank %d", self._height, ranks.max())
         m = int((ranks[0::2] + ranks[1::2]).max())
@@ -131,7 +142,7 @@ class AdaptivePolicy:
         """The ranks to take when there will be no more samples, leaving enough for later levels."""
         self.short_of_samples = True
         s = self._sampler.width
-        k = max(0, min(self._trusted, (s - oversampling(s)) // _SAMPLES_PER_RANK))
+        k = max(0, min(self._trusted, (s - oversampling(s)) // SAMPLES_PER_RANK))
         if k < values.shape[1]:  # the error is now of this size, so more effort would be wasted
             threshold = _DROPPED_MARGIN * float(values[:, k].max())
             self._rule = self._rule.after_dropping(threshold, self._height)

@@ -26,7 +26,9 @@ from oplowrank.hierarchical.trees.batches import batched, blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.sweeps import Move, Sweep
 from oplowrank.hierarchical.trees.tree import Tree
+from oplowrank.numerics.compiled import products as kernels
 from oplowrank.numerics.dense import Array, DType, adjoint_times, ct, eps, hermitian_part
+from oplowrank.numerics.small import Factorizations, factorizations
 
 _NOT_DEFINITE = "the HSS matrix is not positive definite to working precision"
 
@@ -83,8 +85,10 @@ def _downward(steps: Sequence[Step], triangle: Triangle) -> Iterator[Move]:
 
 
 def _solve(steps: Sequence[Step]) -> Iterator[Move]:
-    yield from _upward(steps, _divide)
-    yield from _downward(steps, _divide_adjoint)
+    for move in _upward(steps, _divide):
+        yield move._replace(kernel=kernels.divide)
+    for move in _downward(steps, _divide_adjoint):
+        yield move._replace(kernel=kernels.divide_adjoint)
 
 
 def cholesky(tree: Tree, form: Form, dtype: DType) -> "CholeskyInverse":
@@ -93,7 +97,8 @@ def cholesky(tree: Tree, form: Form, dtype: DType) -> "CholeskyInverse":
     diagonal = D.data[D.diagonal_places()].real
     if diagonal.min() <= 0:
         raise NotPositiveDefiniteError(_NOT_DEFINITE)
-    eliminate = partial(_eliminate, negligible=eps(dtype) * float(diagonal.max()))
+    la = factorizations(sum(X.size for X in form.stacks()))
+    eliminate = partial(_eliminate, negligible=eps(dtype) * float(diagonal.max()), la=la)
 
     steps, logdet = [], 0.0
     bases = [U for U, _ in form.bases()]
@@ -108,18 +113,18 @@ def cholesky(tree: Tree, form: Form, dtype: DType) -> "CholeskyInverse":
     return CholeskyInverse(SquareRoot(tree, steps), logdet)
 
 
-def _eliminate(D: Array, U: Array, negligible: float) -> tuple[Array, ...]:
+def _eliminate(D: Array, U: Array, negligible: float, la: Factorizations) -> tuple[Array, ...]:
     """Q, C, L, S and R, for a batch of nodes."""
-    k = U.shape[2]
-    Q, R = np.linalg.qr(U, mode="complete")
+    _, m, k = U.shape
+    Q, R = la.qr(U, columns=m)
     rotated = hermitian_part(ct(Q) @ D @ Q)
-    eigenvalues, Z = np.linalg.eigh(rotated[:, k:, k:])
+    eigenvalues, Z = la.eigh(rotated[:, k:, k:])
     if np.any(eigenvalues <= negligible):
         raise NotPositiveDefiniteError(_NOT_DEFINITE)
     Q[:, :, k:] = Q[:, :, k:] @ Z
     L = np.sqrt(eigenvalues)[:, :, None]
     C = ct(Z) @ rotated[:, k:, :k] / L
-    return Q, C, L, rotated[:, :k, :k] - ct(C) @ C, R[:, :k]
+    return Q, C, L, rotated[:, :k, :k] - ct(C) @ C, R
 
 
 class SquareRoot(LinearOperator):

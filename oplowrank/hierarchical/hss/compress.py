@@ -8,12 +8,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from oplowrank.checks.certificate import TEST_PRODUCTS
 from oplowrank.core.adapters.convert import aslinearoperator
 from oplowrank.core.errors import ToleranceError
 from oplowrank.core.operator.base import LinearOperator, require_adjoint, require_square
 from oplowrank.core.operator.points import points_of
 from oplowrank.core.progress import shows_progress
 from oplowrank.core.validation import as_count
+from oplowrank.hierarchical.building.drafts import RANKS, Drafts
 from oplowrank.hierarchical.building.from_entries import from_entries
 from oplowrank.hierarchical.building.from_products import from_products
 from oplowrank.hierarchical.goal import Goal
@@ -25,6 +27,7 @@ from oplowrank.numerics.dense import Seed
 from oplowrank.sketches._sketcher import Sketcher
 
 _LEAF_SIZE = 48  # about twice a usual rank, so that the leaves need no more samples than the rest
+_DRAFT_LEAF_SIZE = 2 * RANKS[0]
 
 # For a forecast of the products: the rows and the rank of a node, over the rank across one cut
 # (most nodes have two cuts); the usual oversampling; and the norm, the test and the check together.
@@ -108,45 +111,75 @@ def hss(
     >>> max(H.ranks), H.products
     (2, 32)
     """
-    op = aslinearoperator(A)
-    n = require_square(op, "hss")
-    if n == 0:
-        raise ValueError("hss needs an operator with at least one row")
-    require_adjoint(op)
-    goal = Goal.parse(op, rtol, atol, rank)
-    if leaf_size is None:
-        leaf_size = max(_LEAF_SIZE, 2 * goal.cap) if goal.fixed else _LEAF_SIZE
-    tree = Tree.over(n, as_count(leaf_size, "leaf_size", 1))
-    budget = None if max_products is None else as_count(max_products, "max_products")
-    sketcher = Sketcher(sketch, op.dtype, np.random.default_rng(rng))
-    sketcher.require_rows(n)
-
-    plan, fallback = choose_plans(op, tree, points, method, goal, certify)
-    try:
-        return _build(op, plan, goal, sketcher, certify, budget)
-    except ToleranceError:
-        if fallback is not None and budget is None:
-            with suppress(ToleranceError):
-                return _build(op, fallback, goal, sketcher, certify, budget)
-        raise
-
-
-def _build(
-    A: LinearOperator, plan: Plan, goal: Goal, sketcher: Sketcher, certify: bool, budget: int | None
-) -> HSS:
-    tree = plan.tree
-    if plan.from_entries:
-        method = by_entries(A, tree, goal)
-        return from_entries(A, method, goal, sketcher.rng, certify=certify, budget=budget)
-    return from_products(
-        A, by_products(A, tree, goal), tree, goal, sketcher, certify=certify, budget=budget
+    return compress(
+        aslinearoperator(A),
+        rtol=rtol,
+        atol=atol,
+        rank=rank,
+        points=points,
+        leaf_size=leaf_size,
+        method=method,
+        sketch=sketch,
+        certify=certify,
+        max_products=max_products,
+        rng=rng,
     )
 
 
-def expected_products(A: LinearOperator, rank: float) -> float:
-    """About what `hss` takes, given the rank of the block across one cut of the matrix."""
-    samples = max(_LEAF_SIZE, _NODE_ROWS * rank) + _NODE_RANK * rank + _OVERSAMPLING
-    return (1 if A.hermitian else 2) * samples + _OTHER_PRODUCTS
+def compress(
+    A: LinearOperator,
+    *,
+    rtol: float | None,
+    max_products: int | None,
+    rng: Seed,
+    atol: float = 0,
+    rank: int | None = None,
+    points: ArrayLike | None = None,
+    leaf_size: int | None = None,
+    method: str = "auto",
+    sketch: Any = "gaussian",
+    certify: bool = True,
+    norm: float | None = None,
+    drafts: Drafts | None = None,
+) -> HSS:
+    """`hss`, for a caller that may know a lower bound on the `norm`, and may take a draft."""
+    n = require_square(A, "hss")
+    if n == 0:
+        raise ValueError("hss needs an operator with at least one row")
+    require_adjoint(A)
+    goal = Goal.parse(A, rtol, atol, rank)._replace(norm=norm)
+    if leaf_size is None:
+        usual = _DRAFT_LEAF_SIZE if drafts else _LEAF_SIZE
+        leaf_size = max(usual, 2 * goal.cap) if goal.fixed else usual
+    tree = Tree.over(n, as_count(leaf_size, "leaf_size", 1))
+    budget = None if max_products is None else as_count(max_products, "max_products")
+    sketcher = Sketcher(sketch, A.dtype, np.random.default_rng(rng))
+    sketcher.require_rows(n)
+
+    def build(plan: Plan) -> HSS:
+        if plan.from_entries:
+            reading = by_entries(A, plan.tree, goal)
+            return from_entries(A, reading, goal, sketcher.rng, certify=certify, budget=budget)
+        sampling = by_products(A, plan.tree, goal, drafts is not None)
+        return from_products(
+            A, sampling, plan.tree, goal, sketcher, certify=certify, budget=budget, drafts=drafts
+        )
+
+    plan, fallback = choose_plans(A, tree, points, method, goal, certify)
+    try:
+        return build(plan)
+    except ToleranceError:
+        if fallback is not None and budget is None:
+            with suppress(ToleranceError):
+                return build(fallback)
+        raise
+
+
+def expected_products(A: LinearOperator, rank: float, drafted: bool = False) -> float:
+    """About what `hss` takes, or a draft, given the rank of the block across one cut."""
+    leaf, others = (_DRAFT_LEAF_SIZE, TEST_PRODUCTS) if drafted else (_LEAF_SIZE, _OTHER_PRODUCTS)
+    samples = max(leaf, _NODE_ROWS * rank) + _NODE_RANK * rank + _OVERSAMPLING
+    return (1 if A.hermitian else 2) * samples + others
 
 
 def takes_own_points(A: LinearOperator, rtol: float) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from oplowrank.hierarchical.trees.batches import blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.hierarchical.trees.sweeps import Move
+from oplowrank.numerics.compiled import products as kernels
 from oplowrank.numerics.dense import Array, DType, adjoint_times, ct, frobenius
 
 
@@ -94,16 +95,18 @@ class Form(NamedTuple):
 
         # Upward: what each node sends, in its own basis. The root sends nothing.
         for j, (_, V) in enumerate(bases):
-            yield Move(_send, [V], {f"x{j}": V.rows}, {f"x{j + 1}": V.cols})
+            yield Move(_send, [V], {f"x{j}": V.rows}, {f"x{j + 1}": V.cols}, kernels.send)
 
         # Downward: in place of what they sent, what children get from their parent and each other.
         for j, (U, _) in reversed(list(enumerate(bases))):
             reads = {f"x{j + 1}": U.cols, f"x{j}": U.rows}
             if j:
                 below = self.levels[j - 1].adjoint() if adjoint else self.levels[j - 1]
-                yield Move(_receive, [U, below.B12, below.B21], reads, {f"x{j}": U.rows})
+                blocks = [U, below.B12, below.B21]
+                yield Move(_receive, blocks, reads, {f"x{j}": U.rows}, kernels.receive)
             else:
-                yield Move(partial(_finish, adjoint), [U, self.D], reads, {"y": U.rows})
+                finish, kernel = partial(_finish, adjoint), partial(kernels.finish, adjoint)
+                yield Move(finish, [U, self.D], reads, {"y": U.rows}, kernel)
 
 
 def _send(V: Array, x: Array) -> list[Array]:
@@ -130,9 +133,14 @@ def between(R: Stack, B: Stack, S: Stack) -> Stack:
 
 def merge(D: Stack, B12: Stack, B21: Stack) -> Stack:
     """The diagonal blocks of the parents, from those of the children and the blocks between."""
-    return blockwise(
-        lambda D1, D2, B12, B21: np.block([[D1, B12], [ct(B21), D2]]), *D.siblings(), B12, B21
-    )
+
+    def joined(D1: Array, D2: Array, B12: Array, B21: Array) -> Array:
+        nodes, k, l = B12.shape
+        D = np.empty((nodes, k + l, k + l), np.result_type(D1, B12))
+        D[:, :k, :k], D[:, :k, k:], D[:, k:, :k], D[:, k:, k:] = D1, B12, ct(B21), D2
+        return D
+
+    return blockwise(joined, *D.siblings(), B12, B21)
 
 
 def exchange(B12: Array, B21: Array, x: Array) -> Array:

@@ -17,6 +17,7 @@ and G, and are not computed again.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple, Protocol
 
@@ -27,6 +28,7 @@ from oplowrank.hierarchical.building.sketching import require_independent, varia
 from oplowrank.hierarchical.trees.batches import batched
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.numerics.dense import Array, ct
+from oplowrank.numerics.small import Factorizations
 
 
 class TelescopingLevel(NamedTuple):
@@ -44,6 +46,7 @@ class FitOptions(NamedTuple):
     refine: bool  # whether X gets a step of iterative refinement
     perturbation: float  # singular values below this size give no direction to a basis
     may_be_dependent: bool  # whether Ω may lack full row rank, as no Gaussian matrix does
+    la: Factorizations = Factorizations()
 
 
 class Policy(Protocol):
@@ -94,17 +97,18 @@ def compress_level(samples: list[Batch], policy: Policy) -> TelescopingLevel | N
 
 def fit(Omega: Array, Y: Array, options: FitOptions) -> tuple[Array, Array, Array]:
     """Step 1: X, the leading columns of U, and about the singular values that go with them."""
-    nodes, m, s = Omega.shape
+    (nodes, m, s), la = Omega.shape, options.la
     if options.may_be_dependent:
         require_independent(Omega)
 
     # A wide Gaussian is well conditioned. The normal equations lose two or three digits, and one
     # refinement brings them back.
-    inverse = np.linalg.inv(Omega @ ct(Omega))
-    X = Y @ ct(Omega) @ inverse
-    Y = Y - X @ Omega
+    adjoint = np.ascontiguousarray(ct(Omega))  # for BLAS's quickest small kernels
+    W = la.lower_inverse(np.linalg.cholesky(Omega @ adjoint))
+    X = Y @ adjoint @ ct(W) @ W
+    Y = np.subtract(Y, fitted := X @ Omega, out=fitted)
     if options.refine:
-        correction = Y @ ct(Omega) @ inverse
+        correction = Y @ adjoint @ ct(W) @ W
         X += correction
         Y -= correction @ Omega
 
@@ -113,13 +117,17 @@ def fit(Omega: Array, Y: Array, options: FitOptions) -> tuple[Array, Array, Arra
     # Beyond a node's own rank, the columns of U would come from rounding errors, and the ranks
     # above would change with the operator's units. A small, fixed perturbation decides instead.
     delta, columns = options.perturbation, min(m, options.width)
-    E = np.random.default_rng(0).standard_normal((m, columns))
-    U = np.linalg.qr(Y[:, :, :columns] + delta * E).Q
-    U = np.linalg.qr(Y @ (ct(Y) @ U) + s * delta**2 * U).Q
+    U, _ = la.qr(Y[:, :, :columns] + delta * _fixed_gaussian(m, columns), columns)
+    U, _ = la.qr(Y @ (ct(Y) @ U) + s * delta**2 * U, columns)
 
     rows, squares = (ct(U) @ Y).view(np.float64), np.zeros((nodes, 1, options.width))
     squares[:, 0, :m] = np.einsum("nij,nij->ni", rows, rows)
     return X, U, np.sqrt(squares / (variance(Y.dtype) * max(s - m, 1)))
+
+
+@lru_cache(maxsize=8)
+def _fixed_gaussian(rows: int, columns: int) -> Array:
+    return np.random.default_rng(0).standard_normal((rows, columns))
 
 
 def project(U: Array, V: Array, W: Array, k: int) -> tuple[Array, Array]:
@@ -172,4 +180,6 @@ def _lift_through(levels: list[TelescopingLevel], samples: list[Batch]) -> list[
 
 def _join(parts: Sequence[Array]) -> tuple[Array, Array]:
     """Ω and Y, from the parts Ω₁, Y₁, Ω₂, Y₂, ... of their columns."""
+    if len(parts) == 2:
+        return parts[0], parts[1]
     return np.concatenate(parts[0::2], axis=2), np.concatenate(parts[1::2], axis=2)

@@ -1,7 +1,7 @@
 """The two ways to build an HSS matrix, as the shared attempts take them."""
 
 from oplowrank.core.operator.base import LinearOperator
-from oplowrank.hierarchical.building import from_entries, from_products
+from oplowrank.hierarchical.building import drafts, from_entries, from_products
 from oplowrank.hierarchical.building.sample_budget import SampleBudget
 from oplowrank.hierarchical.building.sampling import Sampler
 from oplowrank.hierarchical.building.thresholds import RankRule
@@ -11,9 +11,9 @@ from oplowrank.hierarchical.hss.assembly import assemble
 from oplowrank.hierarchical.hss.form import Form
 from oplowrank.hierarchical.hss.levitt_martinsson import levitt_martinsson
 from oplowrank.hierarchical.hss.matrix import HSS
-from oplowrank.hierarchical.hss.ranks import SCHEDULE, first_guess, oversampling
+from oplowrank.hierarchical.hss.ranks import SAMPLES_PER_RANK, SCHEDULE, first_guess, oversampling
 from oplowrank.hierarchical.hss.skeletons import skeletonize
-from oplowrank.hierarchical.hss.truncation import orthonormalize, truncate
+from oplowrank.hierarchical.hss.truncation import orthonormalize, trim, truncate
 from oplowrank.hierarchical.trees.neighbours import Surroundings
 from oplowrank.hierarchical.trees.ordering import as_points
 from oplowrank.hierarchical.trees.tree import Tree
@@ -29,21 +29,26 @@ _SHARE = 0.1  # of the tolerance, for the skeletons and again for truncating the
 _SPARE_ROWS, _SPARE_SHARE = 10, 4  # a skeleton needs so many rows, and a quarter, beyond the rank
 
 
-def by_products(A: LinearOperator, tree: Tree, goal: Goal) -> from_products.Method[HSS]:
+def by_products(
+    A: LinearOperator, tree: Tree, goal: Goal, drafted: bool
+) -> from_products.Method[HSS]:
     def build(sampler: Sampler, budget: SampleBudget, rule: RankRule) -> tuple[HSS, bool]:
         policy = AdaptivePolicy(sampler, budget, rule)
-        levels, root = levitt_martinsson(tree.depth, policy)
-        form = assemble(levels, root, sampler.scale, A.hermitian)
+        D, levels = assemble(*levitt_martinsson(tree.depth, policy), sampler.scale, A.hermitian)
+        form = Form(D, trim(levels, policy.stored_ranks, policy.la))
         return HSS(tree, form, hermitian=A.hermitian, dtype=A.dtype), policy.short_of_samples
 
     m, rule = tree.leaf_rows, RankRule(SCHEDULE, tree.depth, goal.cap, None if goal.fixed else 0.0)
     most = max(min(max(_ENTRIES // tree.n, _FEWEST), _MOST), 2 * m)
+    first = m + first_guess(rule, m)
+    if drafted:  # enough for every level of the first draft
+        first = max(m + drafts.RANKS[0], SAMPLES_PER_RANK * drafts.RANKS[0])
     return from_products.Method(
         "hss",
         build,
         rule,
         least_samples=m + oversampling(m),
-        first_samples=m + oversampling(m) + first_guess(rule, m),
+        first_samples=first + oversampling(m),
         most_samples=max(most, _PER_RANK * goal.cap + _BEYOND_RANK) if goal.capped else most,
         more_samples=_MORE_SAMPLES,
         copies=_COPIES,

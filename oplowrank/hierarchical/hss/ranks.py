@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from oplowrank.hierarchical.building.thresholds import RankRule, Schedule
-from oplowrank.numerics.dense import Array
+from oplowrank.hierarchical.building.thresholds import CLEARLY_ABOVE, RankRule, Schedule, last_above
+from oplowrank.numerics.dense import Array, frobenius
 
 SCHEDULE = Schedule(growth=1.65, at_leaves=0.003, at_top=0.06)
 
+# A deep tree needs its tighter thresholds only while the build lasts. What is stored has those of a
+# shallow one, up to a share of the tolerance for a node, and another for all nodes of a level.
+_TRIMMED_IN_NODE, _TRIMMED_IN_LEVEL = 0.02, 0.2
+
 _FIRST_GUESS = 20  # the rank of a leaf, for a smooth kernel on a line at the default tolerance
+SAMPLES_PER_RANK = 3  # that a parent needs: the rows of its two children, and its own rank
 _LEAST_OVERSAMPLING, _ROWS_PER_EXTRA_SAMPLE = 10, 6  # with less, errors explode on the way up
 
 # Rounding ranks up to a few values.
@@ -27,6 +32,20 @@ def round_up(needed: Array, rows: Array) -> Array:
         while values[0]:
             values.insert(0, max(0, min(int(_RATIO * values[0]), values[0] - _LEAST_STEP)))
     return np.asarray(np.minimum(np.take(values, np.searchsorted(values, needed)), rows))
+
+
+def trimmed(ranks: Array, spectra: Array, rows: Array, rule: RankRule, height: int) -> Array:
+    """The ranks that are worth storing, of those that the build of a level takes."""
+    tolerance = rule.tolerance or 0.0
+    threshold = min(SCHEDULE.at_leaves * SCHEDULE.growth**height, _TRIMMED_IN_NODE) * tolerance
+    if threshold <= CLEARLY_ABOVE * rule.planned(height):
+        return ranks
+    while True:
+        kept = np.minimum(round_up(last_above(spectra, threshold), rows), ranks)
+        nodes = np.flatnonzero(kept < np.minimum(ranks, spectra.shape[1]))
+        if frobenius(spectra[nodes, kept[nodes]]) <= _TRIMMED_IN_LEVEL * tolerance:
+            return np.asarray(kept)
+        threshold /= 2
 
 
 def oversampling(m: int) -> int:

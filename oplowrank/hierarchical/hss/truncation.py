@@ -8,6 +8,7 @@ ranges, so the squares of the first dropped singular values add up to a bound.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from oplowrank.hierarchical.hss.ranks import round_up
 from oplowrank.hierarchical.trees.batches import batched, blockwise
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.numerics.dense import Array, ct
+from oplowrank.numerics.small import Factorizations
 
 # Given a height and the bases U of each side, it returns for each the new Q and R, with U ≈ Q R.
 Choice = Callable[[int, list[Stack]], list[list[Stack]]]
@@ -47,6 +49,24 @@ def orthonormalize(levels: Sequence[Level]) -> list[Level]:
     def choose(_: int, bases: list[Stack]) -> list[list[Stack]]:
         return [batched(qr, U, np.maximum(bases[0].cols, bases[-1].cols)) for U in bases]
 
+    return _rebase(levels, choose)
+
+
+def trim(levels: Sequence[Level], ranks: Sequence[Array], la: Factorizations) -> list[Level]:
+    """Orthonormal bases of these ranks, from ones whose columns come in order of weight."""
+
+    def first_columns(height: int, U: Array, k: int) -> tuple[Array, Array]:
+        Q = U[:, :, :k]
+        if height:  # its children have lost some of their columns, and it as many rows
+            Q, _ = la.qr(Q, k)
+        return Q, ct(Q) @ U
+
+    def choose(height: int, bases: list[Stack]) -> list[list[Stack]]:
+        k = np.minimum(ranks[height], bases[0].rows)
+        return [batched(partial(first_columns, height), U, k) for U in bases]
+
+    if all(np.array_equal(k, level.U.cols) for k, level in zip(ranks, levels, strict=True)):
+        return list(levels)
     return _rebase(levels, choose)
 
 

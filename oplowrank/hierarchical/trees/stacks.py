@@ -30,6 +30,11 @@ class Stack:
             return self.data.reshape(len(self), self.rows[0], self.cols[0])
         return None
 
+    @cached_property
+    def packed(self) -> tuple[Array, Array]:
+        """For a compiled kernel: the entries, and the start and the shape of each matrix."""
+        return self.data, np.column_stack([self.starts, self.rows, self.cols]).astype(np.int64)
+
     @property
     def size(self) -> int:
         return int(self.rows.dot(self.cols))

@@ -6,12 +6,14 @@ take whole subtrees through all the moves of the lower levels.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, groupby
+from functools import cached_property, partial
+from itertools import chain, groupby, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from oplowrank.hierarchical.trees.stacks import Stack, groups
+from oplowrank.numerics.compiled import jit
 from oplowrank.numerics.dense import Array
 from oplowrank.numerics.parallel import CHUNK, each
 
@@ -19,6 +21,7 @@ _LARGE = 24 * CHUNK  # the entries that make a sweep worth sharing between threa
 _STREAMED = 1 / 8  # the room in cache that a matrix takes, per entry: it only streams through
 _CACHE = 2  # in chunks, the room that a subtree's move should fit in
 _FEWEST_LEAVES = 4  # in a subtree
+_BY_VECTORS = 3  # columns, up to which kernels on one at a time are quicker than batches on all
 
 
 class Move(NamedTuple):
@@ -32,6 +35,7 @@ class Move(NamedTuple):
     blocks: Sequence[Stack | Array]
     reads: dict[str, Array]
     writes: dict[str, Array]
+    kernel: Callable[..., None] | None = None  # the compiled twin of `function`, for one vector
 
 
 class _Batch:
@@ -56,6 +60,20 @@ class _Batch:
             vectors[name][i] = result.reshape(self.count * rows, width)
 
 
+class _Run:
+    """A move, for consecutive nodes of any shapes, by its kernel."""
+
+    def __init__(self, move: Move, first: int, last: int) -> None:
+        assert move.kernel is not None
+        stacks = (X.packed for X in move.blocks if isinstance(X, Stack))
+        self.kernel = partial(move.kernel, (first, last), *stacks)
+        cuts = [*move.reads.items(), *move.writes.items()]
+        self.starts = [(name, np.append(0, rows.cumsum())) for name, rows in cuts]
+
+    def run(self, vectors: dict[str, Array], width: int) -> None:
+        self.kernel(*[(vectors[name].ravel(), starts) for name, starts in self.starts])
+
+
 def _places(rows: Array, nodes: Array) -> Array | slice:
     """The rows of a tall block that belong to these nodes."""
     own, starts = rows[nodes[0]], (rows.cumsum() - rows)[nodes]
@@ -74,8 +92,13 @@ def _batches(move: Move, subtrees: int) -> list[list[_Batch]]:
     return found
 
 
+def _runs(move: Move, subtrees: int) -> list[list[_Run]]:
+    nodes = len(move.blocks[0])
+    return [[_Run(move, *ends)] for ends in pairwise(range(0, nodes + 1, nodes // subtrees))]
+
+
 # Stages follow one another. In each, every subtree has its own list of batches.
-_Plan: TypeAlias = list[list[list[_Batch]]]
+_Plan: TypeAlias = list[list[list[_Batch | _Run]]]
 
 
 class Sweep:
@@ -90,10 +113,20 @@ class Sweep:
     def __reduce__(self) -> tuple[Any, ...]:
         return Sweep, self._recipe
 
+    @cached_property
+    def _is_compiled(self) -> bool:
+        stored = sum(X.size for move in self._moves for X in move.blocks)
+        return all(move.kernel for move in self._moves) and jit.pays(stored)
+
     def __call__(self, **given: Array) -> dict[str, Array]:
         """All blocks of vectors, by name, from those that no move writes."""
         X, *_ = given.values()
         width = X.shape[1]
+        if 1 < width <= _BY_VECTORS and self._is_compiled:
+            each_column = [self(**{k: v[:, [j]] for k, v in given.items()}) for j in range(width)]
+            return {
+                name: np.hstack([found[name] for found in each_column]) for name in self._heights
+            }
         vectors = {
             name: np.empty((rows, width), X.dtype)
             for name, rows in self._heights.items()
@@ -101,12 +134,12 @@ class Sweep:
         }
         vectors |= {name: np.ascontiguousarray(block) for name, block in given.items()}
 
-        def run(batches: list[_Batch]) -> None:
+        def run(batches: list[_Batch | _Run]) -> None:
             for batch in batches:
                 batch.run(vectors, width)
 
         if (about := _power_of_two(width)) not in self._plans:
-            self._plans[about] = _plan(self._moves, about)
+            self._plans[about] = _plan(self._moves, about, about == 1 and self._is_compiled)
         for stage in self._plans[about]:
             if len(stage) > 1:
                 each(run, stage)
@@ -120,7 +153,7 @@ def _power_of_two(x: float) -> int:
     return 1 << (max(int(x), 1).bit_length() - 1)
 
 
-def _plan(moves: list[Move], width: int) -> _Plan:
+def _plan(moves: list[Move], width: int, compiled: bool) -> _Plan:
     """For blocks of about this width."""
     nodes = np.array([len(move.blocks[0]) for move in moves])
     stored = np.array([sum(X.size for X in move.blocks) for move in moves])
@@ -129,5 +162,6 @@ def _plan(moves: list[Move], width: int) -> _Plan:
     subtrees = max(2, min(_power_of_two(load), nodes.max() // _FEWEST_LEAVES))
     entries = stored + 2 * moved  # vectors are read and written
     shared = (entries.sum() >= _LARGE) & (entries >= CHUNK) & (nodes >= subtrees)
-    stages = groupby(map(_batches, moves, np.where(shared, subtrees, 1)), len)
+    cut: Callable[[Move, int], Sequence[Sequence[_Batch | _Run]]] = _runs if compiled else _batches
+    stages = groupby(map(cut, moves, np.where(shared, subtrees, 1).tolist()), len)
     return [[list(chain(*own)) for own in zip(*stage, strict=True)] for _, stage in stages]

@@ -52,12 +52,12 @@ CANDIDATES = (
         applies=lambda found: (
             not sp.issparse(found.stored) and found.dimension > 1 and far.has_points(found)
         ),
-        cost=lambda found: hierarchical.COST_OF_FIRST_COUPLING,
+        cost=hierarchical.cost_of_first_coupling,
         build=hierarchical.by_h2,
     ),
     Candidate(  # an HSS approximation
         applies=lambda found: not sp.issparse(found.stored),
-        cost=lambda found: hierarchical.COST_OF_FIRST_COUPLING,
+        cost=hierarchical.cost_of_first_coupling,
         build=hierarchical.by_hss,
     ),
     Candidate(  # a Nyström approximation

@@ -17,6 +17,7 @@ from oplowrank.solvers.auto.budget import Budget, Cost
 from oplowrank.solvers.auto.floor import SystemWithFloor
 
 _WORTH_SCALING = 30  # the spread of a scaling from which it is used
+_MILD = 1e8  # and up to which the sizes of the rows alone give a fair one, if A is definite
 
 
 class Preconditioner(NamedTuple):
@@ -79,8 +80,10 @@ class Findings:
         self.scaling = scaling if scaling.spread() > _WORTH_SCALING else self.scaling
         self._equilibrated = True
 
-    def scaled(self) -> LinearOperator:
-        self.equilibrate()
+    def scaled(self, roughly: bool = False) -> LinearOperator:
+        """`roughly` suits a compression, to which a poor scaling costs only a digit or two."""
+        if not roughly or (self.scaling is not None and self.scaling.spread() > _MILD):
+            self.equilibrate()
         return self.A if self.scaling is None else self.scaling.of(self.A)
 
     def unscaled(self, M: LinearOperator) -> LinearOperator:

@@ -7,13 +7,14 @@ that is affordable is more spent.
 import math
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from oplowrank.checks.norms import norm_from_below
 from oplowrank.core.errors import NotPositiveDefiniteError, SingularError, ToleranceError
 from oplowrank.core.operator.base import LinearOperator
+from oplowrank.hierarchical.building.drafts import Drafts, waits_for_products
 from oplowrank.hierarchical.h2 import compress as h2
 from oplowrank.hierarchical.hss import compress as hss
 from oplowrank.hierarchical.matrix import Hierarchical
@@ -31,7 +32,8 @@ from oplowrank.solvers.auto.far import FarBlock
 from oplowrank.solvers.auto.findings import Findings, Preconditioner, Steps
 from oplowrank.solvers.auto.sampled import BLIND, FIRST, PROMISING, more_samples, widest
 
-COST_OF_FIRST_COUPLING = Cost(12, FIRST, in_blocks=True)  # the norm, and a first block
+_FIRST_COUPLING = 12  # products, for the norm and a first block
+_EARLY = 0.6  # their share of the iterating where a draft may serve, which is before a scaling
 
 # The tolerance of an approximation. For CG it starts at a share of 1 / cond(A), and no looser
 # than a ceiling; GMRES tells no condition. It never starts below some multiple of eps.
@@ -50,6 +52,15 @@ _OF_TOLERANCE, _SPARE = 0.1, 3  # singular values above this share count, and so
 _CHECK = 64  # products, which is all that an H² matrix from entries takes
 
 
+class _Target(NamedTuple):
+    """What is to be compressed, and how well at first."""
+
+    A: LinearOperator  # scaled
+    scaling: Scaling | None
+    size: float  # its norm, from below
+    rtol: float
+
+
 class _Format(NamedTuple):
     """What the choice needs to know of HSS or H², for one operator."""
 
@@ -60,6 +71,17 @@ class _Format(NamedTuple):
     target: Array
     products: Callable[[float], float]  # that a compression takes, given the rank of that block
     cost: Callable[[float], float]  # and its cost, in which time counts too
+    in_full: Callable[[float], float]  # the products, if the first try cannot take a draft
+    first_try: dict[str, Any]  # options of `compress`
+
+
+def _expects_a_draft(found: Findings) -> bool:
+    """Then finding a good scaling would cost half as much as the draft, which can do without."""
+    return found.definite and found.dimension <= 1 and waits_for_products(found.A)
+
+
+def cost_of_first_coupling(found: Findings) -> Cost:
+    return Cost(_FIRST_COUPLING, _EARLY if _expects_a_draft(found) else FIRST, in_blocks=True)
 
 
 def by_hss(found: Findings) -> Steps:
@@ -73,8 +95,10 @@ def by_h2(found: Findings) -> Steps:
     return _preconditioners(found, _h2)
 
 
-def _hss(found: Findings, A: LinearOperator, rtol: float) -> _Format:
-    source, products = _one_side(A, found.points, rtol), partial(hss.expected_products, A)
+def _hss(found: Findings, target: _Target) -> _Format:
+    A, _, norm, rtol = target
+    drafts = Drafts(definite=True, check=0) if _expects_a_draft(found) else None
+    products = partial(hss.expected_products, A, drafted=drafts is not None)
 
     def cost(rank: float) -> float:
         price = found.budget.block_price
@@ -85,11 +109,16 @@ def _hss(found: Findings, A: LinearOperator, rtol: float) -> _Format:
         )
         return min(products(rank) * price, reading)
 
-    compress = partial(hss.hss, points=found.points)
-    return _Format("HSS", compress, HSSPreconditioner, source, ~source, products, cost)
+    source = _one_side(A, found.points, rtol)
+    compress = partial(hss.compress, points=found.points, norm=norm)
+    in_full, first_try = partial(hss.expected_products, A), {"drafts": drafts}
+    return _Format(
+        "HSS", compress, HSSPreconditioner, source, ~source, products, cost, in_full, first_try
+    )
 
 
-def _h2(found: Findings, A: LinearOperator, rtol: float) -> _Format:
+def _h2(found: Findings, target: _Target) -> _Format:
+    A, rtol = target.A, target.rtol
     far, reads = FarBlock(A, np.asarray(found.places), found.rng), h2.reads_entries(A, "auto")
 
     def products(rank: float) -> float:
@@ -100,38 +129,49 @@ def _h2(found: Findings, A: LinearOperator, rtol: float) -> _Format:
         return sampling + scattered.cost_of_h2(found, rank, far.near) if reads else sampling
 
     compress = partial(h2.h2, points=found.places)
-    return _Format("H²", compress, H2Preconditioner, far.source, far.target, products, cost)
+    return _Format(
+        "H²", compress, H2Preconditioner, far.source, far.target, products, cost, products, {}
+    )
 
 
-def _preconditioners(
-    found: Findings, describe: Callable[[Findings, LinearOperator, float], _Format]
-) -> Steps:
-    """Ever tighter ones, if the block that is sampled proves to be of low rank."""
-    A = found.scaled()
-    tightest = min(_OF_EPS * eps(A.dtype), _TIGHTEST_SINGLE)
-    size = norm_from_below(A, gaussian(found.rng, A.shape[0], 1, A.dtype), _NORM_STEPS) or 1.0
-    condition = max(found.condition, size / found.least)
+def _tightest(A: LinearOperator) -> float:
+    return min(_OF_EPS * eps(A.dtype), _TIGHTEST_SINGLE)
+
+
+def _target(found: Findings) -> _Target:
+    A = found.scaled(roughly=_expects_a_draft(found))
+    norm = norm_from_below(A, gaussian(found.rng, A.shape[0], 1, A.dtype), _NORM_STEPS)
+    condition = max(found.condition, (norm or 1.0) / found.least)
     rtol = min(_OF_CONDITION / condition, _LOOSEST) if found.definite else _FOR_GMRES
-    rtol = max(rtol, tightest)
-    form = describe(found, A, rtol)
-    rank = yield from _coupling_rank(found, A, form, rtol * size)
+    return _Target(A, found.scaling, norm or 1.0, max(rtol, _tightest(A)))
+
+
+def _preconditioners(found: Findings, describe: Callable[[Findings, _Target], _Format]) -> Steps:
+    """Ever tighter ones, if the block that is sampled proves to be of low rank."""
+    target = _target(found)
+    form = describe(found, target)
+    rank = yield from _coupling_rank(found, target.A, form, target.rtol * target.size)
     if rank is None:
         return
+    if found.scaling is not target.scaling:  # a better one has been found meanwhile
+        form = describe(found, target := _target(found))
+    (A, scaling, size, rtol), tightest = target, _tightest(target.A)
 
     cost = int(form.products(rank))
     price = form.cost(rank) / cost
     found.fewest_products = min(found.fewest_products, max(cost, form.cost(rank)))
     while True:
         yield Cost(cost * price, PROMISING)
-        H, reached, spent = _compressed(found, A, form, rtol, cost)
-        if H is None or (M := inverse_of(H, found.scaling, form.preconditioner, found)) is None:
+        H, reached, spent = _compressed(found, A, form, rtol, int(max(cost, form.in_full(rank))))
+        if H is None or (M := inverse_of(H, scaling, form.preconditioner, found)) is None:
             return
         found.singular |= 0 < M.regularization < _SINGULAR_SHIFT * tightest * size
-        name = f"an {form.name} preconditioner (rtol {rtol:.0e}, ranks up to {max(H.ranks)})"
-        yield Preconditioner(M, name)
+        details = f"rtol {rtol:.0e}, " * (H.error is not None) + f"ranks up to {max(H.ranks)}"
+        yield Preconditioner(M, f"an {form.name} preconditioner ({details})")
         if not reached or rtol <= _BEYOND * tightest:
             return
         rtol, cost = max(_TIGHTENING * rtol, _BEYOND * tightest), int(_DEARER * spent)
+        form = form._replace(first_try={})
 
 
 def _compressed(
@@ -143,7 +183,7 @@ def _compressed(
         return None, False, 0
     before, reached, most = found.system.A.products, True, _OVERRUN * cost
     try:
-        H = form.compress(A, rtol=rtol, max_products=most, rng=found.rng)
+        H = form.compress(A, rtol=rtol, max_products=most, rng=found.rng, **form.first_try)
     except ToleranceError as error:
         H, reached = error.result, False
     spent = found.system.A.products - before
