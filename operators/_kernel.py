@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 import oplowrank as olr
 from operators._common import Array, as_numbers
-from operators._radial import Covariance, Radial, isotropic
+from operators._radial import CompiledTiles, Covariance, Radial, isotropic
 from operators._self_covariance import own_diagonal
 
 _TILE = 384  # points a side of the blocks that are evaluated at once
@@ -122,7 +123,18 @@ class Kernel(olr.LinearOperator):
             raise ValueError(f"the kernel returned shape {block.shape}, where {shape} was expected")
         return np.asarray(block)
 
+    @cached_property
+    def _compiled(self) -> CompiledTiles | None:
+        ours = type(self._kernel).__call__ is Radial.__call__
+        return CompiledTiles.of(self._kernel, self._x, self._y) if ours else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Whoever loads a pickle may not have Numba."""
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
     def _tile(self, rows: Array, cols: Array) -> Array:
+        if self._compiled is not None:
+            return self._compiled(rows, cols).astype(self.dtype, copy=False)
         block = self._evaluate(rows, cols)
         if block.dtype.kind == "c" and self.dtype.kind != "c":
             raise ValueError("the kernel returned complex values, after real ones at first")

@@ -19,17 +19,25 @@ def matern(z: Array, nu: float) -> Array:
         return _debye(z, nu)
     if nu not in (0.5, 1.5):  # the others have a power of z, which could overflow
         z.clip(0, _FAR, out=z)
-    return _half_integer(z, int(nu)) if nu % 1 == 0.5 else _bessel(z, nu)
+    return _half_integer(z, q) if (q := polynomial(nu)) else _bessel(z, nu)
 
 
-def _half_integer(z: Array, p: int) -> Array:
-    """exp(-z) times a polynomial of degree p = ν - 1/2: 1, 1 + z, 1 + z + z²/3, and so on."""
+def polynomial(nu: float) -> list[float] | None:
+    """f(z) exp(z), highest power first, which is 1, 1 + z, 1 + z + z²/3 for ν = 1/2, 3/2, 5/2."""
+    if nu > _LARGE_ORDER or nu % 1 != 0.5:
+        return None
+    p = int(nu)
+    return [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p, -1, -1)]
+
+
+def _half_integer(z: Array, coefficients: list[float]) -> Array:
+    p = len(coefficients) - 1
     f = np.negative(z, out=None if p else z)
     np.exp(f, out=f)
     if p:
-        q = z if p == 1 else z * (2**p / math.perm(2 * p, p))
-        for k in range(p - 1, 0, -1):
-            q += 2**k * math.comb(p, k) / math.perm(2 * p, k)
+        q = z if p == 1 else z * coefficients[0]
+        for coefficient in coefficients[1:-1]:
+            q += coefficient
             q *= z
         q += 1
         f *= q

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from operators import _compiled
 from operators._common import Array, as_numbers, as_positive
+
+
+class Exponential(NamedTuple):
+    """A correlation q(z) exp(-z), where z is `factor` times the squared distance, or its `root`."""
+
+    factor: float
+    root: bool
+    polynomial: list[float]  # q, with the highest power first
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,9 @@ class Covariance(Radial):
     def _correlation(self, X: Array, Y: Array) -> Array:
         raise NotImplementedError
 
+    def _as_exponential(self) -> Exponential | None:
+        return None
+
     def _squares(self, X: Array, Y: Array, factor: float) -> Array:
         """`factor` times the squares of the distances.
 
@@ -75,6 +87,41 @@ class Covariance(Radial):
         squares = _squared_distances(X, Y, **{"w": fraction**-2} if several else {})
         squares *= factor if several else factor / fraction**2
         return squares
+
+
+class CompiledTiles:
+    """The blocks of a large matrix of a covariance, by the compiled twin of its `_block`."""
+
+    def __init__(self, kernel: Covariance, form: Exponential, x: Array, y: Array) -> None:
+        fraction, exponent = np.frexp(kernel.length)  # as in `_squares`
+        self._x, self._y = (
+            np.ascontiguousarray(np.ldexp(_rows(z, "x").astype(float), -exponent).T) for z in (x, y)
+        )
+        unit = math.log(2)  # of z, since the kernel takes powers of two
+        weights = np.full(len(self._x), form.factor / fraction**2 / unit ** (1 + form.root))
+        cubic = np.pad(form.polynomial, (_compiled.COEFFICIENTS - len(form.polynomial), 0))
+        cubic *= kernel.variance * unit ** np.arange(len(cubic))[::-1]
+        self._arguments = weights, form.root, cubic
+
+    @classmethod
+    def of(cls, kernel: object, x: Array, y: Array) -> CompiledTiles | None:
+        """None where NumPy has to do."""
+        if not isinstance(kernel, Covariance) or len(x) * len(y) < _compiled.LARGE_MATRIX:
+            return None
+        form = kernel._as_exponential()
+        if form is None or len(form.polynomial) > _compiled.COEFFICIENTS:
+            return None
+        if _compiled.exponential_tile() is None:
+            return None
+        with np.errstate(over="ignore"):
+            tiles = cls(kernel, form, x, y)
+        return tiles if np.isfinite(tiles._x).all() and np.isfinite(tiles._y).all() else None
+
+    def __call__(self, rows: Array, cols: Array) -> Array:
+        K, tile = np.empty((len(rows), len(cols))), _compiled.exponential_tile()
+        assert tile is not None
+        tile(self._x.take(rows, axis=1), self._y.take(cols, axis=1), *self._arguments, K)
+        return K
 
 
 def isotropic(kernel: object, x: Array) -> Array:

@@ -10,12 +10,9 @@ from functools import cache
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg import cython_lapack
 
-from oplowrank.numerics.dense import Array
-
-_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
-_SIGNATURE = b"void (char *, int *, "  # how both begin, unless LAPACK has wider integers
+from oplowrank.numerics.dense import Array, DType
+from oplowrank.numerics.routines import address_of
 
 
 def right_solver(G: Array) -> Callable[[Array], Array]:
@@ -23,7 +20,7 @@ def right_solver(G: Array) -> Callable[[Array], Array]:
 
     To LAPACK an array in C order is its transpose, so this is a solve with Gᵀ from the left.
     """
-    potrf, potrs = (_routine(_PREFIXES[G.dtype.char] + name) for name in ("potrf", "potrs"))
+    potrf, potrs = (_routine(name, G.dtype) for name in ("potrf", "potrs"))
     if potrf is None or potrs is None or not G.size:
         factor = la.cho_factor(G.T, lower=True, overwrite_a=True, check_finite=False)
         return lambda B: la.cho_solve(factor, B.T, check_finite=False).T
@@ -41,22 +38,16 @@ def right_solver(G: Array) -> Callable[[Array], Array]:
 
 
 @cache
-def _routine(name: str) -> Callable[..., int] | None:
+def _routine(name: str, dtype: DType) -> Callable[..., int] | None:
     """It takes the arguments between UPLO, which is "L", and INFO, which it returns."""
-    capsule = getattr(cython_lapack, "__pyx_capi__", {}).get(name)
-    if capsule is None or not hasattr(ctypes, "pythonapi"):
+    if (address := address_of(name, dtype)) is None:
         return None
-    api, text, address = ctypes.pythonapi, ctypes.c_char_p, ctypes.c_void_p
-    signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    if not signature.startswith(_SIGNATURE):
-        return None
-    pointer_of = ctypes.PYFUNCTYPE(address, ctypes.py_object, text)(("PyCapsule_GetPointer", api))
-    function = ctypes.CFUNCTYPE(None)(pointer_of(capsule, signature))
+    function, pointer = ctypes.CFUNCTYPE(None)(address), ctypes.c_void_p
 
     def call(*arguments: int | Array) -> int:
         info = ctypes.c_int()
         pointers = [
-            ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else address(a.ctypes.data)
+            ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else pointer(a.ctypes.data)
             for a in arguments
         ]
         function(b"L", *pointers, ctypes.byref(info))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
@@ -101,24 +101,30 @@ def split_columns(X: Array, widths: Iterable[int]) -> list[Array]:
     return [X[:, start:end] for start, end in pairwise([0, *accumulate(widths)])]
 
 
-def left_singular(X: Array, least: float) -> tuple[Array, Array]:
-    """A square U and a falling value for each column, from the SVD of an X of moderate scale.
+def left_singular(
+    X: Array, least: float, eigh: Callable[[Array], tuple[Array, Array]] = np.linalg.eigh
+) -> tuple[Array, Array]:
+    """A square U and a falling value for each column, from the SVD of a matrix of moderate scale,
+    or of each of a stack.
 
     Values from `least` up are accurate. The Gram matrix gives the first half of the digits far
     sooner than a QR factorization, and that of what is left gives most of the others.
     """
     gram, unit = X @ ct(X), eps(X.dtype)
-    noise = _GRAM_NOISE * unit * np.trace(gram).real
+    noise = _GRAM_NOISE * unit * np.einsum("...ii", gram).real.max()
     if least**2 > _GRAM_NOISE * math.sqrt(unit) * noise:
-        squares, U = np.linalg.eigh(gram)
-        U, values = U[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
+        squares, U = eigh(gram)
+        U, values = U[..., ::-1].copy(), np.sqrt(np.maximum(squares[..., ::-1], 0))
         if least**2 <= noise:
-            k = int(np.sum(values > unit**_RESOLVED * values[0]))
-            V, values[k:] = left_singular(ct(U[:, k:]) @ X, least)
-            U = np.hstack([U[:, :k], U[:, k:] @ V])
+            resolved = np.sum(values > unit**_RESOLVED * values[..., :1], axis=-1)
+            k = max(int(resolved.min()), 1)
+            V, values[..., k:] = left_singular(ct(U[..., k:]) @ X, least, eigh)
+            U[..., k:] = U[..., k:] @ V
         return U, values
-    U, values, _ = np.linalg.svd(ct(triangular_factor(ct(X))))
-    return U, np.pad(values, (0, len(X) - len(values)))
+    U, found, _ = np.linalg.svd(ct(triangular_factor(ct(X))))
+    values = np.zeros(X.shape[:-1], found.dtype)
+    values[..., : found.shape[-1]] = found
+    return U, values
 
 
 def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) -> Array:

@@ -17,7 +17,6 @@ class Factorizations:
         return Q, R[:, : A.shape[2]]
 
     def eigh(self, A: Array) -> tuple[Array, Array]:
-        """Eigenvalues, in no order, and eigenvectors."""
         values, vectors = np.linalg.eigh(A)
         return values, vectors
 

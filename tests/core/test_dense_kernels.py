@@ -24,7 +24,7 @@ def test_left_singular_is_right_down_to_the_least_value_asked_for(least, dtype):
 @pytest.mark.parametrize("dtype", "fdFD")
 def test_right_solver(dtype, by_ctypes, monkeypatch):
     if not by_ctypes:
-        monkeypatch.setattr(cholesky, "_routine", lambda name: None)
+        monkeypatch.setattr(cholesky, "_routine", lambda name, dtype: None)
     X, B = np.split(gaussian(np.random.default_rng(0), 37, 90, np.dtype(dtype)), [30])
     G, B = X @ X.conj().T, B[:, :30]
     expected = B @ np.linalg.inv(G)

@@ -19,7 +19,9 @@ Entries: TypeAlias = Callable[[Array, Array], Array]
 Tile: TypeAlias = tuple[slice, slice]
 
 _SIDE = 384  # of a tile: the temporaries of the function that evaluates it then stay in cache
-_BATCH = 16  # tiles for each thread between two sums: few to store, enough to keep all threads busy
+# Tiles for each thread between two sums: few to store, enough to keep all threads busy. For thin
+# blocks it is as many as have so many columns together.
+_BATCH, _BATCH_COLUMNS = 16, 128
 
 
 def product(
@@ -40,7 +42,7 @@ def product(
 
     tiles = ((i, j) for i, j in _tiles(*shape) if not hermitian or i.start <= j.start)
     with one_thread() if threaded else nullcontext():
-        for found in _in_order(terms, tiles, threaded):
+        for found in _in_order(terms, tiles, threaded, max(_BATCH, _BATCH_COLUMNS // X.shape[1])):
             for part, term in found:
                 Y[part] += term
     return Y
@@ -64,9 +66,11 @@ def _tiles(m: int, n: int) -> Iterator[Tile]:
             yield slice(i, i + height), slice(j, j + width)
 
 
-def _in_order(task: Callable[[Tile], T], tiles: Iterator[Tile], threaded: bool) -> Iterator[T]:
+def _in_order(
+    task: Callable[[Tile], T], tiles: Iterator[Tile], threaded: bool, size: int = _BATCH
+) -> Iterator[T]:
     if not threaded:
         yield from map(task, tiles)
         return
-    while batch := list(islice(tiles, _BATCH * thread_limit())):
+    while batch := list(islice(tiles, size * thread_limit())):
         yield from each(task, batch)

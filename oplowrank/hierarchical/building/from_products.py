@@ -137,7 +137,7 @@ class _Builder(Generic[H]):
         self.copy = self.sample_budget.copy if exact else None
         if not self.goal.fixed:
             measured = _largest_rms(self.tree.split(found.noise[:, None] / sampler.scale))
-            rounding = unit * _largest_rms(sampler.first_image())
+            rounding = unit * _largest_rms(self.tree.split(Y / sampler.scale))
             noise = max(_NOISE_PEAK * measured, _ROUNDING_PEAK * rounding)
             self.rule = self.rule._replace(tolerance=self.tolerance / sampler.scale, noise=noise)
 

@@ -15,8 +15,10 @@ from oplowrank.numerics.memory import fits, format_bytes, require_memory
 logger = logging.getLogger(__name__)
 
 _STEP = 12  # the fewest columns that are worth a call
-_CALL_ENTRIES = 2**22  # the most in a call, which keeps the operator's own workspace small
-_CALL_COLUMNS = 16  # but a call may always have so many columns
+# The most in a call. It keeps the operator's own workspace small, and a block under the 32 MiB
+# from which glibc's allocator asks the system for new pages each time.
+_CALL_ENTRIES = 15 * 2**18
+_CALL_COLUMNS = 15  # but a call may always have so many columns
 _NEARLY_ALL = 0.75  # of n: with more samples than this, reading the matrix costs little more
 
 
@@ -60,9 +62,8 @@ class SampleBudget:
 
         per_call = max(_CALL_COLUMNS, _CALL_ENTRIES // n)
         calls = 1 if self._A.cheap_blocks else math.ceil((goal - sampler.width) / per_call)
-        for columns in np.diff(np.linspace(sampler.width, goal, calls + 1).astype(int)):
-            if columns:
-                sampler.draw(self.source, int(columns))
+        if goal > sampler.width:
+            sampler.draw(self.source, goal - sampler.width, calls)
         logger.debug("%d samples a side, %s products left", sampler.width, self._budget.left)
 
     def start_over(self, width: int) -> bool:

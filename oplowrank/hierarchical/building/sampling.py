@@ -9,9 +9,10 @@ import numpy as np
 
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.hierarchical.building.sketching import draw_sketch
-from oplowrank.hierarchical.trees.stacks import Stack
+from oplowrank.hierarchical.trees.stacks import Stack, places_of
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Array, DType, binary_scale, double, gaussian, require_finite
+from oplowrank.numerics.parallel import spread
 from oplowrank.sketches._sketcher import Sketcher
 
 
@@ -48,12 +49,14 @@ class Sampler:
     def structured(self) -> bool:
         return not self._sketcher.is_gaussian
 
-    def draw(self, A: LinearOperator, columns: int) -> None:
-        # The adjoint goes first, so that a missing one wastes no product.
-        sides = [self._draw(A, columns, side == 1) for side in reversed(range(self.sides))][::-1]
-        self._kept.append([kept for _, kept in sides])
-        self._untaken.append(tuple(Sample(test, kept.image) for test, kept in sides))
-        self.width += columns
+    def draw(self, A: LinearOperator, columns: int, calls: int = 1) -> None:
+        """So many more samples a side, in so many calls of A for each."""
+        widths = [int(w) for w in np.diff(np.linspace(0, columns, calls + 1).astype(int)) if w]
+        if self.structured:
+            for width in widths:
+                self._add(partial(self._sketched, A, width), width)
+        else:
+            self._add(partial(self._gaussian, A, widths), columns)
 
     def take(self) -> list[Batch]:
         """The samples that the current build has not had yet."""
@@ -81,32 +84,51 @@ class Sampler:
         Omega, Y = (np.hstack([self.tree.join(X) for X in parts]) for parts in stacks)
         return Omega, Y * self.scale
 
-    def first_image(self) -> Stack:
-        """The first batch of Y, in the units of the samples."""
-        return self._kept[0][0].image
-
     def _batches(self) -> list[Batch]:
         taken = self._kept[: len(self._kept) - len(self._untaken)]
         return [tuple(Sample(test(), Y) for test, Y in sides) for sides in taken] + self._untaken
 
-    def _draw(self, A: LinearOperator, columns: int, adjoint: bool) -> tuple[Stack, _Kept]:
+    def _add(self, draw: Callable[[bool], tuple[Stack, _Kept]], columns: int) -> None:
+        # The adjoint goes first, so that a missing one wastes no product.
+        sides = [draw(side == 1) for side in reversed(range(self.sides))][::-1]
+        self._kept.append([kept for _, kept in sides])
+        self._untaken.append(tuple(Sample(test, kept.image) for test, kept in sides))
+        self.width += columns
+
+    def _sketched(self, A: LinearOperator, columns: int, adjoint: bool) -> tuple[Stack, _Kept]:
+        S, gain, Omega = draw_sketch(self._sketcher, self.tree.n, columns)
+        Y = np.empty(Omega.shape, double(A.dtype))
+        self._store(gain * A._sample(S, adjoint), Y)
+        again = partial(self.tree.split, Omega)
+        return again(), _Kept(again, Stack.cut(Y, self.tree.rows()))
+
+    def _gaussian(self, A: LinearOperator, widths: list[int], adjoint: bool) -> tuple[Stack, _Kept]:
         tree, rng = self.tree, self._sketcher.rng
-        if self.structured:
-            S, gain, Omega = draw_sketch(self._sketcher, tree.n, columns)
-            Y, again = gain * A._sample(S, adjoint), partial(tree.split, Omega)
-        else:
-            again = partial(_gaussian_again, copy.deepcopy(rng), tree, columns, A.dtype)
-            Omega = gaussian(rng, tree.n, columns, A.dtype)
-            Y = A._apply(Omega, adjoint)
-        require_finite(Y)
-        self.scale = self.scale or float(binary_scale(Y))
-        Y = np.divide(Y, self.scale, dtype=double(Y.dtype), order="C")
-        return _as_test(tree, Omega), _Kept(again, tree.split(Y))
+        again = partial(_gaussian_again, copy.deepcopy(rng), tree, sum(widths), A.dtype)
+        Omega = _gaussian(rng, tree, sum(widths), A.dtype)
+        Y = np.empty_like(Omega.tall())
+        for call in places_of(widths):
+            X = tree.to_caller(Omega.tall()[:, call]).astype(A.dtype, copy=False)
+            self._store(A._apply(X, adjoint), Y[:, call])
+        return Omega, _Kept(again, Stack.cut(Y, tree.rows()))
+
+    def _store(self, image: Array, Y: Array) -> None:
+        """Put some products into Y, in the order of the tree and the units of the samples."""
+        require_finite(image)
+        self.scale = self.scale or float(binary_scale(image))
+        order = self.tree.order
+
+        def store(i: slice) -> None:
+            np.divide(image[i if order is None else order[i]], self.scale, Y[i], dtype=Y.dtype)
+
+        spread(store, len(Y), Y.shape[1])
 
 
-def _as_test(tree: Tree, Omega: Array) -> Stack:
-    return tree.split(Omega.astype(double(Omega.dtype), copy=False))
+def _gaussian(rng: np.random.Generator, tree: Tree, columns: int, dtype: DType) -> Stack:
+    """In the order of the tree, and in double precision with numbers that `dtype` can hold."""
+    Omega = gaussian(rng, tree.n, columns, dtype)
+    return Stack.cut(Omega.astype(double(dtype), copy=False), tree.rows())
 
 
 def _gaussian_again(rng: np.random.Generator, tree: Tree, columns: int, dtype: DType) -> Stack:
-    return _as_test(tree, gaussian(copy.deepcopy(rng), tree.n, columns, dtype))
+    return _gaussian(copy.deepcopy(rng), tree, columns, dtype)

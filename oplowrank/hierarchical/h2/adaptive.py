@@ -14,10 +14,12 @@ from oplowrank.hierarchical.building.sample_budget import SampleBudget
 from oplowrank.hierarchical.building.sampling import Sampler
 from oplowrank.hierarchical.building.sketching import variance
 from oplowrank.hierarchical.building.thresholds import RankRule
-from oplowrank.hierarchical.h2.nullification import Batch, FitOptions, Sample
+from oplowrank.hierarchical.h2.fitting import FitOptions
+from oplowrank.hierarchical.h2.nullification import Batch, Sample
 from oplowrank.hierarchical.trees.admissibility import Neighbourhood
 from oplowrank.hierarchical.trees.stacks import of_parents
 from oplowrank.numerics.dense import Array, DType
+from oplowrank.numerics.small import factorizations
 
 logger = logging.getLogger(__name__)
 
@@ -54,6 +56,7 @@ class AdaptivePolicy:
         self._rule, self._height = rule, 0
         self._deviation = np.sqrt(variance(dtype))  # of an entry of Ω
         self.short_of_samples = False  # whether a level had to take lower ranks than it needed
+        self._la = factorizations(sampler.tree.n * sampler.width)
         sampler.rewind()
 
     def new_samples(self) -> list[Batch]:
@@ -64,11 +67,11 @@ class AdaptivePolicy:
 
     def options(self) -> FitOptions:
         least = _RESOLVED * self._deviation * self._rule.planned(self._height)
-        return FitOptions(least, refine=self._rule.needs_refinement())
+        return FitOptions(least, self._rule.needs_refinement(), self._la)
 
-    def ranks(self, spectra: list[Array], rows: Array) -> Array:
-        values = np.zeros((len(rows), rows.max()))
-        values[np.arange(rows.max()) < rows[:, None]] = np.concatenate(spectra) / self._deviation
+    def ranks(self, spectra: Array, rows: Array) -> Array:
+        """`spectra` has a row for each node."""
+        values = spectra / self._deviation
         values[self._neighbourhoods[self._height].near_rows(rows) == rows.sum()] = 0  # none is far
         ranks = self._rule.ranks(values, self._rule.threshold(values, self._height))
         if len(rows) > 1:

@@ -1,57 +1,48 @@
 """From the telescoping form to the usual one, which has near blocks only between leaves."""
 
+import numpy as np
+
 from oplowrank.hierarchical.h2.form import Form, Level
 from oplowrank.hierarchical.h2.nullification import TelescopingLevel
-from oplowrank.hierarchical.trees.admissibility import Neighbourhood, Pairs
+from oplowrank.hierarchical.trees.admissibility import Neighbourhood
 from oplowrank.hierarchical.trees.block_sparse import BlockSparse
-from oplowrank.numerics.dense import Array, ct, hermitian_part, split_columns
+from oplowrank.numerics.dense import Array, hermitian_part
+from oplowrank.numerics.grouped import Grouped, Views
 
 
 def assemble(
-    levels: list[TelescopingLevel], neighbourhoods: list[Neighbourhood], scale: float
+    levels: list[TelescopingLevel], neighbourhoods: list[Neighbourhood], scale: float, blas: Grouped
 ) -> Form:
     """The form of `scale` times the matrix. It uses up the levels, from the root down."""
-    D = _near_blocks(levels.pop(), neighbourhoods[-1].near, None)
+    D = _near_blocks(levels.pop(), None, blas)
     done: list[Level] = []
     while levels:
-        level, (_, near, far) = levels.pop(), neighbourhoods[len(levels)]
-        k, dtype = level.ranks, D.blocks.data.dtype
+        level, far = levels.pop(), neighbourhoods[len(levels)].far
+        k, dtype, nodes = level.ranks, D.blocks.data.dtype, np.arange(len(level.ranks))
         B = BlockSparse.zeros(k, k, *far, dtype, D.hermitian)
-        for i, j in zip(B.i.tolist(), B.j.tolist(), strict=True):
-            B[i, j][...] = scale * _quarter(D, k, i, j)
-        bases = [
-            BlockSparse.diagonal([P[:, :rank] for P, rank in zip(side.P, k, strict=True)], dtype)
-            for side in level.sides
-        ]
+        blas.assign(_quarters(D, k, B.i, B.j), B.views(), scale)
+        bases = [BlockSparse.zeros(level.T.rows, k, nodes, nodes, dtype) for _ in level.rotations]
+        for P, U in zip(level.rotations, bases, strict=True):
+            blas.assign(P.left(k)[U.i], U.views())
         done.insert(0, Level(bases[0], bases[-1], B))
-        D = _near_blocks(level, near, D)
+        D = _near_blocks(level, D, blas)
     D.blocks.data *= scale
+    for i in range(len(D.rows)) if D.hermitian else ():
+        D[i, i][...] = hermitian_part(D[i, i])
     return Form(D, done)
 
 
-def _near_blocks(level: TelescopingLevel, pairs: Pairs, above: BlockSparse | None) -> BlockSparse:
-    """Those of a level, given those of the level `above`, of which Â is made."""
-    near, rows, k, sides, E = level
-    (P, _), (Q, _), hermitian = sides[0], sides[-1], len(sides) == 1
-    rest = (rows - k).tolist()
-    widths = [[rest[j] for j in js] for js in near]
-    G, H = (
-        [split_columns(*pair) for pair in zip(side.G, widths, strict=True)]
-        for side in (sides[0], sides[-1])
-    )
-    D = BlockSparse.zeros(rows, rows, *pairs, P[0].dtype, hermitian)
-    for i, j in zip(D.i.tolist(), D.j.tolist(), strict=True):
-        block, a, b, ki, kj = D[i, j], near[i].index(j), near[j].index(i), k[i], k[j]
+def _near_blocks(level: TelescopingLevel, above: BlockSparse | None, blas: Grouped) -> BlockSparse:
+    """Pᵢ [Âᵢⱼ Gᵢⱼ; Hⱼᵢᴴ Eᵢⱼ] Qⱼᴴ in place of T, given the near blocks `above`, which make up Â."""
+    k, rotations, T = level
+    for i, j, blocks in T.in_parts():
         if above is not None:
-            block[:ki, :kj] = _quarter(above, k, i, j)
-        block[:ki, kj:], block[ki:, :kj], block[ki:, kj:] = G[i][a], ct(H[j][b]), E[i, j]
-        block[...] = P[i] @ block @ ct(Q[j])
-        if hermitian and i == j:
-            block[...] = hermitian_part(block)
-    return D
+            blas.assign(_quarters(above, k, i, j), blocks.above(k[i]).left(k[j]))
+        blas.multiply(blas.product(rotations[0][i], blocks), rotations[-1][j].H, blocks)
+    return T
 
 
-def _quarter(above: BlockSparse, k: Array, i: int, j: int) -> Array:
-    """The part of their parents' block that lies between two nodes, which have the ranks k."""
-    rows, cols = (slice(k[a - 1], None) if a % 2 else slice(k[a]) for a in (i, j))
-    return above[i // 2, j // 2][rows, cols]
+def _quarters(above: BlockSparse, k: Array, i: Array, j: Array) -> Views:
+    """The parts of their parents' blocks that lie between pairs of nodes, of the ranks k."""
+    blocks = above.views()[above.find(i // 2, j // 2)]
+    return blocks.below(i % 2 * k[i - 1]).above(k[i]).right(j % 2 * k[j - 1]).left(k[j])

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from oplowrank.hierarchical.trees.block_sparse import BlockSparse
+from oplowrank.numerics.compiled import jit
 from oplowrank.numerics.dense import Array
 
 
@@ -38,13 +39,15 @@ class Form(NamedTuple):
 
     def times(self, X: Array, adjoint: bool = False) -> Array:
         """The product with a block in the order of the tree: up the tree, and down again."""
-        xs = [X]
+        xs, compiled = [X], jit.pays(sum(self.bytes_by_level()) // self.D.blocks.data.itemsize)
         for U, V, _ in self.levels:
-            xs.append((U if adjoint else V).times(xs[-1], adjoint=True))
+            xs.append((U if adjoint else V).times(xs[-1], True, compiled))
         Y: Array | int = 0
         for U, V, B in reversed(self.levels):
-            Y = (V if adjoint else U).times(B.times(xs.pop(), adjoint) + Y)
-        return self.D.times(X, adjoint) + Y
+            Y = (V if adjoint else U).times(
+                B.times(xs.pop(), adjoint, compiled) + Y, False, compiled
+            )
+        return self.D.times(X, adjoint, compiled) + Y
 
     def diagonal(self) -> Array:
         return np.concatenate([self.D[i, i].diagonal() for i in range(len(self.D.rows))])

@@ -15,6 +15,7 @@ from oplowrank.hierarchical.h2.skeletons import skeletonize
 from oplowrank.hierarchical.trees.admissibility import neighbourhoods
 from oplowrank.hierarchical.trees.tree import Tree
 from oplowrank.numerics.dense import Array, hermitian_part
+from oplowrank.numerics.grouped import grouped
 
 # The error comes to about twice the threshold at the top. Without a check it needs a margin.
 _CHECKED = Schedule(growth=1.55, at_leaves=0.05, at_top=0.3)
@@ -42,8 +43,10 @@ def by_products(
 
     def build(sampler: Sampler, budget: SampleBudget, rule: RankRule) -> tuple[H2, bool]:
         policy = AdaptivePolicy(levels, sampler, budget, rule, A.dtype)
+        blas = grouped(tree.n * sampler.width)
         try:
-            form = assemble(nullification(levels, tree.rows(), policy), levels, sampler.scale)
+            telescoping = nullification(levels, tree.rows(), policy, blas)
+            form = assemble(telescoping, levels, sampler.scale, blas)
         except MatrixWasRead:
             copy = (
                 Matrix(hermitian_part(budget.source.stored()), hermitian=True)

@@ -19,24 +19,21 @@ The HSS algorithm is the case in which each node is near only itself. Yesypenko 
 nodes of a level are independent. For a Hermitian A, Ψ is Ω, and Z, W, Q and H are Y, X, P and G.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from oplowrank.hierarchical.h2.fitting import FitOptions, Near, fit_level
 from oplowrank.hierarchical.trees.admissibility import Neighbourhood
-from oplowrank.hierarchical.trees.stacks import of_parents, places_of
-from oplowrank.numerics.cholesky import right_solver
-from oplowrank.numerics.dense import Array, ct, left_singular, split_columns
-from oplowrank.numerics.parallel import each
+from oplowrank.hierarchical.trees.block_sparse import BlockSparse
+from oplowrank.hierarchical.trees.stacks import of_parents
+from oplowrank.numerics.dense import Array
+from oplowrank.numerics.grouped import Grouped, Views
 
-T = TypeVar("T")
-
-_SUBTREE, _TASKS = 64, 4  # the most nodes in one task, and the fewest tasks
-# The columns that are lifted together, or the entries if that is more. Wider blocks would save
-# time, but raise the peak of memory.
-_COLUMNS, _ENTRIES = 64, 2**24
+# The columns of the samples that are reduced together, or the entries if that is more. Wider
+# blocks would save time, but raise the peak of memory.
+_COLUMNS, _ENTRIES = 128, 2**25
 
 
 class Sample(NamedTuple):
@@ -50,32 +47,10 @@ class Sample(NamedTuple):
 Batch = Sequence[Sample]
 
 
-class Side(NamedTuple):
-    """For each node, what the samples of A need. That of Aᴴ has Q and H."""
-
-    P: list[Array]
-    G: list[Array]  # the blocks of all near nodes, side by side
-
-
 class TelescopingLevel(NamedTuple):
-    near: list[list[int]]
-    rows: Array
     ranks: Array
-    sides: list[Side]
-    E: dict[tuple[int, int], Array]  # only for i <= j, if A is Hermitian
-
-
-class Fit(NamedTuple):
-    """What step 1 finds for one node and one side."""
-
-    X: Array
-    P: Array
-    spectrum: Array  # the singular values of the far blocks, to the scale of an entry of Ω
-
-
-class FitOptions(NamedTuple):
-    least: float  # singular value that matters
-    refine: bool  # whether X gets a step of iterative refinement
+    rotations: list[Views]  # P for each node, and then Q unless A is Hermitian
+    T: BlockSparse  # [0 G; Hᴴ E] for each near pair
 
 
 class Policy(Protocol):
@@ -86,162 +61,85 @@ class Policy(Protocol):
 
     def options(self) -> FitOptions: ...
 
-    def ranks(self, spectra: list[Array], rows: Array) -> Array: ...
+    def ranks(self, spectra: Array, rows: Array) -> Array: ...
 
 
 def nullification(
-    neighbourhoods: list[Neighbourhood], rows: Array, policy: Policy
+    neighbourhoods: list[Neighbourhood], rows: Array, policy: Policy, blas: Grouped
 ) -> list[TelescopingLevel]:
     """The levels of the telescoping form, from leaves of so many `rows` up to the root."""
     levels: list[TelescopingLevel] = []
-    samples: list[Batch] = []
+    samples = policy.new_samples()
     for neighbourhood in neighbourhoods:
-        samples += lift(levels, policy.new_samples())
-        levels.append(compress_level(samples, neighbourhood.near_lists(), rows, policy))
-        samples = lift(levels[-1:], samples)
-        rows = of_parents(levels[-1].ranks)
+        level = compress_level(samples, neighbourhood, rows, policy, blas)
+        samples = lift([level], samples + lift(levels, policy.new_samples(), blas), blas)
+        levels.append(level)
+        rows = of_parents(level.ranks)
     return levels
 
 
 def compress_level(
-    samples: list[Batch], near: list[list[int]], rows: Array, policy: Policy
+    samples: list[Batch], neighbourhood: Neighbourhood, rows: Array, policy: Policy, blas: Grouped
 ) -> TelescopingLevel:
     """Steps 1 and 2, for all nodes of a level."""
-    hermitian = len(samples[0]) == 1
-    X = fit_level([batch[0] for batch in samples], near, rows, policy.options())
-    W = X if hermitian else fit_level([b[1] for b in samples], near, rows, policy.options())
-    spectra = [np.maximum(x.spectrum, w.spectrum) for x, w in zip(X, W, strict=True)]
-    ranks = policy.ranks(spectra, rows)  # U and V get the same
-    P, Q, k, m = [x.P for x in X], [w.P for w in W], ranks.tolist(), rows.tolist()
+    near, fits = Near(neighbourhood, rows), []
+    for side in zip(*samples, strict=True):
+        tests, images = ([Views.cut(X, rows) for X in parts] for parts in zip(*side, strict=True))
+        fits.append(fit_level(tests, images, near, policy.options(), blas))
+    (PX, P, _), (QW, Q, _) = fits[0], fits[-1]
+    k = policy.ranks(np.maximum(fits[0].spectra, fits[-1].spectra), rows)  # U and V get the same
 
-    def rotate(fits: list[Fit], right: list[Array], i: int) -> dict[int, Array]:
-        """U'ᵢᴴ Xᵢⱼ Qⱼ for each near j."""
-        blocks = split_columns(ct(fits[i].P[:, k[i] :]) @ fits[i].X, [m[j] for j in near[i]])
-        return {j: block @ right[j] for j, block in zip(near[i], blocks, strict=True)}
-
-    def first_columns(blocks: list[dict[int, Array]], i: int) -> Array:
-        return ct(np.concatenate([blocks[j][i][:, : k[i]] for j in near[i]]))
-
-    HE = _by_subtrees(partial(rotate, X, Q), len(near))  # [i][j] holds Hⱼᵢᴴ and Eᵢⱼ
-    GE = HE if hermitian else _by_subtrees(partial(rotate, W, P), len(near))  # Gⱼᵢᴴ and Eⱼᵢᴴ
-    del X, W
-    sides = [Side(P, [first_columns(GE, i) for i in range(len(near))])]
-    if not hermitian:
-        sides.append(Side(Q, [first_columns(HE, i) for i in range(len(near))]))
-    E = {  # both sides see it
-        (i, j): (HE[i][j][:, k[j] :] + ct(GE[j][i][:, k[i] :])) / 2
-        for i, js in enumerate(near)
-        for j in js
-        if i <= j or not hermitian
-    }
-    return TelescopingLevel(near, rows, ranks, sides, E)
+    T = BlockSparse.zeros(rows, rows, *neighbourhood.near, P.data.dtype, hermitian=len(fits) == 1)
+    i, j, blocks = T.i, T.j, T.views()
+    blas.multiply(PX[near.find(i, j)].below(k[i]), Q[j], blocks.below(k[i]))  # Hᴴ and E
+    blas.multiply(P[i].H, QW[near.find(j, i)].below(k[j]).H, blocks.right(k[j]), add=1)  # G and E
+    E = blocks.below(k[i]).right(k[j])
+    blas.assign(E, E, 1 / 2)
+    return TelescopingLevel(k, [fit.P for fit in fits], T)
 
 
-# The steps, written for the side of A
+def lift(levels: list[TelescopingLevel], samples: list[Batch], blas: Grouped) -> list[Batch]:
+    """Step 3 for some levels in turn."""
+    for level in levels if samples else ():
+        sides = enumerate(zip(*samples, strict=True))
+        samples = [[reduce(parts, level, side == 1, blas) for side, parts in sides]]
+    return samples
 
 
-def fit(Omega: Array, gram: Array, Y: Array, options: FitOptions) -> Fit:
-    """Step 1, given the upper triangle of Ω_N Ω_Nᴴ."""
-    M, s = Omega.shape
-    # A wide Gaussian is well conditioned. The normal equations lose two or three digits, and one
-    # refinement brings them back.
-    times_inverse = right_solver(gram)
-    X = times_inverse(Y @ ct(Omega))
-    Y = Y - X @ Omega
-    if options.refine:
-        correction = times_inverse(Y @ ct(Omega))
-        X += correction
-        Y -= correction @ Omega
-    return Fit(X, *left_singular(Y / np.sqrt(s - M), options.least))
-
-
-def reduce(sample: Sample, level: TelescopingLevel, side: Side, Q: list[Array]) -> Sample:
-    """Step 3."""
-    (Omega, Y), (near, rows, ranks, _, _) = sample, level
-    own, kept, rest, k = places_of(rows), places_of(ranks), places_of(rows - ranks), ranks.tolist()
-    reduced = Sample(*(np.empty((ranks.sum(), Y.shape[1]), Y.dtype) for _ in sample))
-    local = np.empty((len(Y) - ranks.sum(), Y.shape[1]), Y.dtype)  # V'ᴴΩ
-
-    def test(i: int) -> None:
-        rotated = ct(Q[i]) @ Omega[own[i]]
-        reduced.test[kept[i]], local[rest[i]] = rotated[: k[i]], rotated[k[i] :]
-
-    def image(i: int) -> None:
-        near_part = side.G[i] @ np.concatenate([local[rest[j]] for j in near[i]])
-        np.subtract(ct(side.P[i][:, : k[i]]) @ Y[own[i]], near_part, out=reduced.image[kept[i]])
-
-    _by_subtrees(test, len(near))
-    _by_subtrees(image, len(near))
+def reduce(
+    parts: Sequence[Sample], level: TelescopingLevel, adjoint: bool, blas: Grouped
+) -> Sample:
+    """Step 3, in the letters of the side of A. It also puts the parts side by side."""
+    k, rotations, T = level
+    P, Q = rotations[-adjoint], rotations[adjoint - 1]
+    terms = _upper_right(T, k, adjoint)
+    widths = [part.test.shape[1] for part in parts]
+    reduced = Sample(*np.empty((2, k.sum(), sum(widths)), P.data.dtype))
+    step = min(max(_COLUMNS, _ENTRIES // max(T.rows.sum(), 1)), max(widths))
+    local = Views.empty(T.rows - k, np.full_like(k, step), P.data.dtype)  # V'ᴴΩ
+    done = 0
+    for part in parts:
+        for start in range(0, part.test.shape[1], step):
+            width = np.full_like(k, min(step, part.test.shape[1] - start))
+            Omega, Y = (Views.cut(X, T.rows).right(start).left(width) for X in part)
+            test, image = (Views.cut(X, k).right(done + start).left(width) for X in reduced)
+            blas.multiply(Q.left(k).H, Omega, test)
+            blas.multiply(Q.right(k).H, Omega, local.left(width))
+            blas.multiply(P.left(k).H, Y, image)
+            for i, j, G in terms:
+                blas.multiply(G, local.left(width)[j], image[i], add=-1)
+        done += part.test.shape[1]
     return reduced
 
 
-def lift(levels: list[TelescopingLevel], samples: list[Batch]) -> list[Batch]:
-    """Step 3 for some levels in turn. It empties the list, to free the memory as it goes."""
-    lifted: list[Batch] = []
-    while samples:
-        batch = _pop_wide(samples) if levels else samples.pop(0)
-        for level in levels:
-            sides = zip(batch, level.sides, level.sides[::-1], strict=True)
-            batch = [reduce(sample, level, side, other.P) for sample, side, other in sides]
-        lifted.append(batch)
-    return lifted
-
-
-# Step 1 on a whole level
-
-
-def fit_level(
-    samples: Sequence[Sample], near: list[list[int]], rows: Array, options: FitOptions
-) -> list[Fit]:
-    """Nearby nodes have most blocks of their Gram matrices in common, which are found once."""
-    places, m = places_of(rows), rows.tolist()
-
-    def fit_subtree(nodes: range) -> list[Fit]:
-        @cache
-        def Omega(j: int) -> Array:
-            return _join([test[places[j]] for test, _ in samples])
-
-        @cache
-        def adjoint(j: int) -> Array:
-            return np.ascontiguousarray(ct(Omega(j)))  # for BLAS's quickest small kernels
-
-        @cache
-        def gram_block(j: int, k: int) -> Array:
-            return np.asarray(Omega(j) @ adjoint(k))
-
-        def fit_node(i: int) -> Fit:
-            N, Y = near[i], _join([image[places[i]] for _, image in samples])
-            within = places_of([m[j] for j in N])
-            gram = np.zeros((within[-1].stop,) * 2, Y.dtype)
-            for a, j in enumerate(N):
-                for b, k in enumerate(N[a:], a):
-                    gram[within[a], within[b]] = gram_block(j, k)
-            return fit(np.concatenate([Omega(j) for j in N]), gram, Y, options)
-
-        return [fit_node(i) for i in nodes]
-
-    return [found for part in each(fit_subtree, _subtrees(len(near))) for found in part]
-
-
-def _by_subtrees(task: Callable[[int], T], nodes: int) -> list[T]:
-    """`task` for each node, over threads."""
-    parts = each(lambda subtree: [task(i) for i in subtree], _subtrees(nodes))
-    return [result for part in parts for result in part]
-
-
-def _subtrees(nodes: int) -> list[range]:
-    size = max(1, min(_SUBTREE, nodes // _TASKS))
-    return [range(start, start + size) for start in range(0, nodes, size)]
-
-
-def _pop_wide(samples: list[Batch]) -> Batch:
-    """The first few batches as one."""
-    parts = [samples.pop(0)]
-    width = max(_COLUMNS, _ENTRIES // max(len(parts[0][0].test), 1))
-    while samples and sum(part[0].test.shape[1] for part in parts) < width:
-        parts.append(samples.pop(0))
-    return [Sample(*map(_join, zip(*side, strict=True))) for side in zip(*parts, strict=True)]
-
-
-def _join(columns: Sequence[Array]) -> Array:
-    return np.concatenate(columns, axis=1) if len(columns) > 1 else columns[0]
+def _upper_right(T: BlockSparse, k: Array, adjoint: bool) -> list[tuple[Array, Array, Views]]:
+    """i, j and Gᵢⱼ by rising i, or else Hᵢⱼ. A Hermitian T has half of them as mirror images."""
+    terms, blocks = [], T.views()
+    if not adjoint:
+        p = np.lexsort([T.j, T.i])
+        terms.append((T.i[p], T.j[p], blocks.above(k[T.i]).right(k[T.j])[p]))
+    if adjoint or T.hermitian:
+        p = np.lexsort([T.i, T.j])
+        p = p[T.i[p] != T.j[p]] if T.hermitian else p
+        terms.append((T.j[p], T.i[p], blocks.below(k[T.i]).left(k[T.j])[p].H))
+    return terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,13 +12,18 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from oplowrank.hierarchical.trees.stacks import Stack, groups, places_of, starts_of
+from oplowrank.numerics.compiled import products as kernels
 from oplowrank.numerics.dense import Array, adjoint_times, ct
+from oplowrank.numerics.grouped import Views
 from oplowrank.numerics.memory import require_memory
 from oplowrank.numerics.parallel import CHUNK, each, spread
 
 _FEW_COLUMNS = 8  # up to which a product goes by batches of blocks, and beyond which by nodes
+_BY_VECTORS = 2  # and up to which a kernel on one at a time is quicker
+_MOST_PARTS = 4  # of the blocks, for threads. More would add little, since they wait for memory
 _DIGITS = 4  # binary ones, to which sizes are rounded up
 _TASK = 2 * CHUNK  # the entries of blocks that are worth a task of their own
+_PART = 16 * CHUNK  # and that stay in the largest cache, with what is made of them
 
 
 class BlockSparse:
@@ -83,6 +89,25 @@ class BlockSparse:
         start, rows, cols = self._places[pair]
         return self.blocks.data[start : start + rows * cols].reshape(rows, cols)
 
+    def views(self) -> Views:
+        return self.blocks.views()
+
+    def in_parts(self) -> Iterator[tuple[Array, Array, Views]]:
+        """The nodes i and j and the blocks between them, so many at a time as stay in cache."""
+        views, parts = self.views(), 1 + self.blocks.size // _PART
+        for part in np.array_split(np.lexsort([self.j, self.i]), parts):
+            yield self.i[part], self.j[part], views[part]
+
+    def find(self, i: Array, j: Array) -> Array:
+        """The places in `blocks` of those between these nodes, which have to be stored."""
+        keys, order = self._sorted_keys
+        return np.asarray(order[keys.searchsorted(i * len(self.cols) + j)])
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[Array, Array]:
+        order = np.argsort(keys := self.i * len(self.cols) + self.j)
+        return keys[order], order
+
     def partners(self, adjoint: bool = False) -> list[list[int]]:
         """For each node, the nodes at which its block row has blocks, or else its block column."""
         i, j = (self.j, self.i) if adjoint else (self.i, self.j)
@@ -102,13 +127,15 @@ class BlockSparse:
 
     # Products
 
-    def times(self, X: Array, adjoint: bool = False) -> Array:
+    def times(self, X: Array, adjoint: bool = False, compiled: bool = False) -> Array:
         """The product of this matrix, or of its adjoint, with a tall block."""
         adjoint = adjoint and not self.hermitian
         size = (self.cols if adjoint else self.rows).sum()
         Y = np.zeros((size, X.shape[1]), np.promote_types(self.blocks.data.dtype, X.dtype))
         if Y.size and self.blocks.size:
             product = self._by_batches if X.shape[1] <= _FEW_COLUMNS else self._by_nodes
+            if compiled and X.shape[1] <= _BY_VECTORS:
+                product = self._by_vectors
             product(np.ascontiguousarray(X, Y.dtype), Y, adjoint)
         return Y
 
@@ -141,6 +168,28 @@ class BlockSparse:
             total = adding @ terms[place].reshape(adding.shape[1], -1)
             total = total.reshape(len(targets), -1, width)
             _windows(Y, total.shape[1])[targets] = total
+
+    def _by_vectors(self, X: Array, Y: Array, adjoint: bool) -> None:
+        """By a kernel. Each part of the blocks adds to vectors of its own, which are summed."""
+        parts = min(1 + self.blocks.size // _TASK, _MOST_PARTS)
+        sizes, xs = self.blocks.starts, np.ascontiguousarray(X.T)
+        edges = sizes.searchsorted(np.linspace(0, self.blocks.size, parts + 1))
+
+        def multiply(part: tuple[int, int]) -> Array:
+            ys = np.zeros(Y.shape[::-1], Y.dtype)
+            for x, y in zip(xs, ys, strict=True):
+                kernels.add_blocks(
+                    part, self.blocks.packed, *self._corners, adjoint, self.hermitian, x, y
+                )
+            return ys.T
+
+        for term in each(multiply, list(pairwise(edges.tolist()))):
+            Y += term
+
+    @cached_property
+    def _corners(self) -> tuple[Array, Array]:
+        """The first row and the first column of each block."""
+        return starts_of(self.rows)[self.i], starts_of(self.cols)[self.j]
 
     @cached_property
     def _plan(self) -> _Plan:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from oplowrank.numerics.dense import Array
+from oplowrank.numerics.grouped import Views
 
 
 class Stack:
@@ -34,6 +35,9 @@ class Stack:
     def packed(self) -> tuple[Array, Array]:
         """For a compiled kernel: the entries, and the start and the shape of each matrix."""
         return self.data, np.column_stack([self.starts, self.rows, self.cols]).astype(np.int64)
+
+    def views(self) -> Views:
+        return Views(self.data, self.starts, self.rows, self.cols, self.cols)
 
     @property
     def size(self) -> int:

@@ -21,7 +21,7 @@ _LARGE = 24 * CHUNK  # the entries that make a sweep worth sharing between threa
 _STREAMED = 1 / 8  # the room in cache that a matrix takes, per entry: it only streams through
 _CACHE = 2  # in chunks, the room that a subtree's move should fit in
 _FEWEST_LEAVES = 4  # in a subtree
-_BY_VECTORS = 3  # columns, up to which kernels on one at a time are quicker than batches on all
+_BY_VECTORS = 2  # columns, up to which kernels on one at a time are quicker than batches on all
 
 
 class Move(NamedTuple):
@@ -119,13 +119,17 @@ class Sweep:
         return all(move.kernel for move in self._moves) and jit.pays(stored)
 
     def __call__(self, **given: Array) -> dict[str, Array]:
-        """All blocks of vectors, by name, from those that no move writes."""
+        """Blocks of vectors by name, from those that no move writes.
+
+        All of them are returned, but with kernels perhaps only those that the last move writes.
+        """
         X, *_ = given.values()
         width = X.shape[1]
         if 1 < width <= _BY_VECTORS and self._is_compiled:
             each_column = [self(**{k: v[:, [j]] for k, v in given.items()}) for j in range(width)]
             return {
-                name: np.hstack([found[name] for found in each_column]) for name in self._heights
+                name: np.hstack([found[name] for found in each_column])
+                for name in self._moves[-1].writes
             }
         vectors = {
             name: np.empty((rows, width), X.dtype)

@@ -55,7 +55,7 @@ def householder_qr(A: Array, Q: Array, R: Array) -> None:
 
 @kernel
 def hermitian_eigen(A: Array, values: Array, vectors: Array, eps: float) -> bool:
-    """The eigenpairs, in no order, or False if the iteration fails.
+    """The eigenpairs in rising order, or False if the iteration fails.
 
     Reflections make a matrix tridiagonal (8.3.1), and rotations then diagonal (8.3.3).
     """
@@ -84,8 +84,12 @@ def hermitian_eigen(A: Array, values: Array, vectors: Array, eps: float) -> bool
         if not _diagonalize(d, e, Z, eps / 2):
             return False
         for j in range(m):
-            values[n, j] = size * d[j]
-        _transpose(Z, vectors[n], m, m)
+            place = 0
+            for i in range(m):
+                place += d[i] < d[j] or (d[i] == d[j] and i < j)
+            values[n, place] = size * d[j]
+            for i in range(m):
+                vectors[n, i, place] = Z[j, i]
     return True
 
 
@@ -175,7 +179,7 @@ def _diagonalize(d: Array, e: Array, Z: Array, negligible: float) -> bool:
     for top in range(len(d)):
         for _ in range(_QL_STEPS):
             end = top
-            while end + 1 < len(d) and abs(e[end]) > negligible:
+            while end + 1 < len(d) and not abs(e[end]) <= negligible:
                 end += 1
             if end == top:
                 break

@@ -88,12 +88,36 @@ def divide_adjoint(
 
 
 @kernel
-def add_blocks(nodes: Nodes, B: Matrices, adjoint: bool, x: Vector, y: Vector) -> None:
-    """y += B x, or with Bᴴ"""
-    if adjoint:
-        _add_adjoint(nodes, B, x, y)
-    else:
-        _add(nodes, B, x, y)
+def add_blocks(
+    nodes: Nodes,
+    B: Matrices,
+    rows: Array,
+    cols: Array,
+    adjoint: bool,
+    mirrored: bool,
+    x: Array,
+    y: Array,
+) -> None:
+    """y += B x or Bᴴ x, for blocks that start at these `rows` and `cols`.
+
+    If they are `mirrored`, each one off the diagonal stands for its adjoint too.
+    """
+    entries, table = B
+    for n in range(*nodes):
+        start, top, left = uintp(table[n, 0]), uintp(rows[n]), uintp(cols[n])
+        height, width = uintp(table[n, 1]), uintp(table[n, 2])
+        if mirrored and top != left:
+            for i in range(height):
+                total, factor = y[top + i], x[top + i]
+                for j in range(width):
+                    entry = entries[start + i * width + j]
+                    total += entry * x[left + j]
+                    y[left + j] += entry.conjugate() * factor
+                y[top + i] = total
+        elif adjoint:
+            _add_adjoint((n, n + 1), B, (x, rows), (y, cols))
+        else:
+            _add((n, n + 1), B, (x, cols), (y, rows))
 
 
 @helper

@@ -1,0 +1,74 @@
+"""The compiled kernel of the extra `fast`: tiles of covariances that are a polynomial times exp.
+
+NumPy takes a pass over a tile for each operation, and without AVX-512 its exp is not vectorized.
+"""
+
+import functools
+import math
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from operators._common import Array
+
+COEFFICIENTS = 4  # of the polynomial, which allows ν up to 7/2
+LARGE_MATRIX = 2**27  # the entries of one whose products soon repay loading Numba
+
+_UNDERFLOW = 1022.0  # the z beyond which 2^-z is no longer a normal number
+# 2^r for |r| <= 1/2, to a fifth of eps: its Taylor series, economized by Chebyshev polynomials.
+_SERIES = (
+    1.0, 0.6931471805599453, 0.24022650695910158, 0.0555041086648217,
+    0.009618129107587253, 0.001333355814639035, 0.00015403530463727982, 1.5252733856295574e-05,
+    1.3215432534254118e-06, 1.0178051192117847e-07, 7.074194562613105e-09, 4.456675463639861e-10,
+)  # fmt: skip
+_MANTISSA, _BIAS = 52, 1023
+_ROUNDER = 1.5 * 2**_MANTISSA  # adding it leaves the nearest integer in the last bits
+
+
+def _exponential_tile(X: Array, Y: Array, weights: Array, root: bool, q: Array, K: Array) -> None:
+    """K = q(z) 2^-z, for a cubic q with the highest power first.
+
+    z is the weighted sum of the squares of X[:, i] - Y[:, j], or its `root`.
+    """
+    columns, (q3, q2, q1, q0) = range(Y.shape[1]), q
+    squares = np.zeros(len(columns))
+    for i in range(X.shape[1]):
+        for axis in range(len(X)):
+            x, weight = X[axis, i], weights[axis]
+            for j in columns:
+                squares[j] += weight * (x - Y[axis, j]) ** 2
+        for j in columns:  # 2^-z = 2^k 2^r, for an integer k
+            z, squares[j] = math.sqrt(squares[j]) if root else squares[j], 0
+            rounded = np.float64(_ROUNDER - z)
+            r, even, odd = _ROUNDER - rounded - z, _SERIES[-2], _SERIES[-1]
+            for degree in range(len(_SERIES) - 4, -1, -2):  # two chains, which run side by side
+                even, odd = even * (r * r) + _SERIES[degree], odd * (r * r) + _SERIES[degree + 1]
+            power = np.int64((rounded.view(np.int64) + _BIAS) << _MANTISSA).view(np.float64)
+            entry = (((q3 * z + q2) * z + q1) * z + q0) * ((even + r * odd) * power)
+            K[i, j] = entry if z < _UNDERFLOW else 0
+
+
+@functools.cache
+def exponential_tile() -> Callable[..., None] | None:
+    """The compiled function, for rows of floats, or None without Numba."""
+    try:
+        import numba
+    except (ImportError, OSError):
+        return None
+    if numba.config.DISABLE_JIT:
+        return None
+    compiler = functools.partial(
+        numba.njit,
+        "void(f8[:, ::1], f8[:, ::1], f8[::1], b1, f8[::1], f8[:, ::1])",
+        nogil=True,
+        fastmath={"contract"},
+        error_model="numpy",
+    )
+    # No folder may be writable, the disk may be full, or a file of the cache damaged.
+    with suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        tile: Callable[..., None] = compiler(cache=True)(_exponential_tile)
+        return tile
+    tile = compiler()(_exponential_tile)
+    return tile
