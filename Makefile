@@ -1,14 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# What the tests install. `make test EXTRAS=dev VENV=.venv-plain` runs them without Numba.
+EXTRAS ?= dev,fast
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-oldest test-newest test-versions lint bench guarantee papers install-check
+.PHONY: demo test test-compiled test-oldest test-newest test-versions lint bench guarantee papers install-check
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/schur_complement.py
 
 test: $(VENV)/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST)
+
+test-compiled: $(VENV)/installed-dev
+	$(PYTEST) --compiled tests/hierarchical tests/catalogue/test_kernel*.py tests/test_threads.py
 
 test-versions: test-oldest test-newest
 
@@ -18,7 +24,7 @@ test-oldest:
 	PIP_CONSTRAINT=$(CURDIR)/.venv-oldest/constraints.txt $(MAKE) test VENV=.venv-oldest
 
 test-newest:
-	$(MAKE) test PYTHON="$$(bash .ci/newest-python)" VENV=.venv-newest
+	$(MAKE) test PYTHON="$$(bash .ci/newest-python)" VENV=.venv-newest EXTRAS=dev
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -45,7 +51,7 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@
 
 $(VENV)/installed-bench: $(VENV)/installed

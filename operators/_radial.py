@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,9 +68,6 @@ class Covariance(Radial):
     def _correlation(self, X: Array, Y: Array) -> Array:
         raise NotImplementedError
 
-    def _as_exponential(self) -> Exponential | None:
-        return None
-
     def _squares(self, X: Array, Y: Array, factor: float) -> Array:
         """`factor` times the squares of the distances.
 
@@ -87,6 +85,12 @@ class Covariance(Radial):
         squares = _squared_distances(X, Y, **{"w": fraction**-2} if several else {})
         squares *= factor if several else factor / fraction**2
         return squares
+
+
+@singledispatch
+def as_exponential(kernel: Covariance) -> Exponential | None:
+    """The kernel's correlation, if it has that form."""
+    return None
 
 
 class CompiledTiles:
@@ -108,7 +112,7 @@ class CompiledTiles:
         """None where NumPy has to do."""
         if not isinstance(kernel, Covariance) or len(x) * len(y) < _compiled.LARGE_MATRIX:
             return None
-        form = kernel._as_exponential()
+        form = as_exponential(kernel)
         if form is None or len(form.polynomial) > _compiled.COEFFICIENTS:
             return None
         if _compiled.exponential_tile() is None:

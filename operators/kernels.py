@@ -21,11 +21,9 @@ from scipy import special
 
 from operators._common import Array, as_positive
 from operators._matern import matern, polynomial
-from operators._radial import Covariance, Exponential, Radial, as_number, distances
+from operators._radial import Covariance, Exponential, Radial, as_exponential, as_number, distances
 
 __all__ = ["Gaussian", "Helmholtz", "Laplace", "Matern"]
-
-_GAUSSIAN = Exponential(1 / 2, root=False, polynomial=[1.0])
 
 
 @dataclass(frozen=True)
@@ -63,11 +61,6 @@ class Matern(Covariance):
             return np.exp(t := self._squares(X, Y, -1 / 2), out=t)
         return matern(np.sqrt(t := self._squares(X, Y, 2 * self.nu), out=t), self.nu)
 
-    def _as_exponential(self) -> Exponential | None:
-        if self.nu == math.inf:
-            return _GAUSSIAN
-        return Exponential(2 * self.nu, True, q) if (q := polynomial(self.nu)) else None
-
 
 @dataclass(frozen=True)
 class Gaussian(Covariance):
@@ -83,8 +76,13 @@ class Gaussian(Covariance):
     def _correlation(self, X: Array, Y: Array) -> Array:
         return np.exp(t := self._squares(X, Y, -1 / 2), out=t)
 
-    def _as_exponential(self) -> Exponential:
-        return _GAUSSIAN
+
+@as_exponential.register
+def _(kernel: Matern | Gaussian) -> Exponential | None:
+    nu = kernel.nu if isinstance(kernel, Matern) else math.inf
+    if nu == math.inf:
+        return Exponential(1 / 2, root=False, polynomial=[1.0])
+    return Exponential(2 * nu, root=True, polynomial=q) if (q := polynomial(nu)) else None
 
 
 @dataclass(frozen=True)

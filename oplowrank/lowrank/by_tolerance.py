@@ -28,6 +28,7 @@ _SMALL_CUT = 0.01  # of the error: a higher rank cannot mend an error that the c
 _TRUSTED_FAILURES = 2  # after so many, a structured sketch gives way to Gaussian ones
 
 _BLOCK, _CHEAP_BLOCK = 2 * TAIL, 64  # the first block; and where a call costs the same at any width
+_IN_SIGHT = 2  # times the width: a forecast within that is safe enough for blocks twice as wide
 _LEAST_GROWTH = 1 / 16  # of the width, so that the number of blocks is logarithmic
 _WIDTH_OVER_CAP = 4  # times the width for a fixed rank: beyond that, a cap leaves nothing to gain
 _RESIDUAL = 0.5  # of the tolerance, at which a check is likely to pass
@@ -125,7 +126,8 @@ class _Growth:
         """Of about the `needed` width, or else of the widest. Returns whether there was room."""
         sampler = self._sampler
         width, before = sampler.width, sampler.estimates.residual
-        columns = max(min(width, 2 * self._block), sampler.widest_block)
+        in_sight = needed is not None and needed <= _IN_SIGHT * width
+        columns = max(min(width, (4 if in_sight else 2) * self._block), sampler.widest_block)
         if needed is not None:
             columns = min(columns, max(needed, self._block // 2, int(_LEAST_GROWTH * width)))
         if width >= self._widest or not sampler.grow(columns, fresh):

@@ -102,7 +102,7 @@ def split_columns(X: Array, widths: Iterable[int]) -> list[Array]:
 
 
 def left_singular(
-    X: Array, least: float, eigh: Callable[[Array], tuple[Array, Array]] = np.linalg.eigh
+    X: Array, least: float, eigh: Callable[[Array], tuple[Array, Array]] | None = None
 ) -> tuple[Array, Array]:
     """A square U and a falling value for each column, from the SVD of a matrix of moderate scale,
     or of each of a stack.
@@ -113,7 +113,7 @@ def left_singular(
     gram, unit = X @ ct(X), eps(X.dtype)
     noise = _GRAM_NOISE * unit * np.einsum("...ii", gram).real.max()
     if least**2 > _GRAM_NOISE * math.sqrt(unit) * noise:
-        squares, U = eigh(gram)
+        squares, U = (eigh or np.linalg.eigh)(gram)
         U, values = U[..., ::-1].copy(), np.sqrt(np.maximum(squares[..., ::-1], 0))
         if least**2 <= noise:
             resolved = np.sum(values > unit**_RESOLVED * values[..., :1], axis=-1)

@@ -39,22 +39,45 @@ def matrix_product(M: Any, X: Array) -> Array:
         return np.asarray(sum(spread(lambda i: M[:, i] @ X[i], len(X), len(M))))
     if 1 < width <= _BY_VECTORS and M.dtype == X.dtype:
         return np.stack([M @ x for x in X.T.copy()], axis=1)
-    if _BY_VECTORS < width <= _FEW_COLUMNS and M.flags.f_contiguous:
+    if _suits_strips(M, X):
+        return _by_strips(M, np.ascontiguousarray(X))
+    if _BY_VECTORS < width <= _THIN and (M.flags.f_contiguous or _has_wide_kernels(M, X)):
         return np.asarray(X.T @ M.T).T  # BLAS copies M in half of the time this way round
     return np.asarray(M @ X)
 
 
+def adjoint_product(M: Any, X: Array) -> Array:
+    """Mᴴ X, likewise. It conjugates the block, which is usually the smaller."""
+    return matrix_product(M.T, X.conj()).conj()
+
+
 def symmetric_product(M: Any, X: Array) -> Array:
     """M @ X for M = Mᵀ, by whichever of the two `matrix_product` is faster with."""
-    by_rows = isinstance(M, np.ndarray) and M.flags.c_contiguous
-    if by_rows and _suits_strips(M, X):
-        return _by_strips(M, np.ascontiguousarray(X))
+    by_rows = isinstance(M, np.ndarray) and M.flags.c_contiguous and not _suits_strips(M, X)
     return matrix_product(M.T if by_rows and _BY_VECTORS < X.shape[1] <= _FEW_COLUMNS else M, X)
+
+
+def absolute(M: Any) -> Any:
+    """|M|. That of a sparse matrix by rows, with no repeated entries, shares its indices."""
+    if sp.issparse(M) and M.format == "csr" and M.has_canonical_format:
+        return sp.csr_array((np.abs(M.data), M.indices, M.indptr), shape=M.shape)
+    return abs(M)
+
+
+def absolute_row_sums(M: Any) -> Array:
+    """By a product, which for a sparse matrix takes a third of the time of its `sum`."""
+    magnitudes = absolute(M)
+    return np.asarray(magnitudes @ np.ones(M.shape[1], magnitudes.dtype))
+
+
+def _has_wide_kernels(M: Array, X: Array) -> bool:
+    """Whether the product is one of doubles by OpenBLAS with AVX-512."""
+    return M.dtype == X.dtype == np.float64 and has_small_kernels()
 
 
 def _suits_strips(M: Array, X: Array) -> bool:
     sizes = M.size > _LARGE and X.shape[1] in _STRIP_WIDTHS and _STRIP * X.size <= _STRIP_WORK
-    return sizes and M.dtype == X.dtype == np.float64 and has_small_kernels()
+    return sizes and M.flags.c_contiguous and _has_wide_kernels(M, X)
 
 
 def _by_strips(M: Array, X: Array) -> Array:

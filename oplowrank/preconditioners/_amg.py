@@ -13,6 +13,7 @@ from oplowrank.core.adapters.matrix import Matrix
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.validation import as_finite
 from oplowrank.numerics.dense import Array, binary_scale, double
+from oplowrank.numerics.products import absolute
 from oplowrank.preconditioners._direct import direct, stored_square
 from oplowrank.preconditioners._sparse_lu import with_int32
 
@@ -30,9 +31,9 @@ def _suits_classical(M: Any) -> bool:
     """
     if M.dtype.kind == "c" or np.count_nonzero(M.data > 0) != M.shape[0]:
         return False
-    rows, columns = (abs(M).sum(axis=axis) - M.diagonal() for axis in (1, 0))
-    dominant = np.all(rows <= _ROW_EXCESS * M.diagonal())
-    return bool(dominant and np.all(columns <= _COLUMN_EXCESS * M.diagonal()))
+    magnitudes, diagonal, ones = absolute(M), M.diagonal(), np.ones(M.shape[0])
+    dominant = np.all(magnitudes @ ones - diagonal <= _ROW_EXCESS * diagonal)
+    return bool(dominant and np.all(ones @ magnitudes - diagonal <= _COLUMN_EXCESS * diagonal))
 
 
 def _hierarchy(M: Any, B: Array | None) -> list[Any]:
@@ -96,8 +97,10 @@ class Multigrid(LinearOperator):
         super().__init__(A.dtype, A.shape, hermitian=A.hermitian, psd=A.psd)
         diagonal = M.diagonal()
         self._scale = float(binary_scale(diagonal)) * (-1 if np.all(diagonal.real < 0) else 1)
-        levels = _hierarchy(with_int32(M / self._scale), modes)
-        forward = [with_int32(sp.csr_array(level.A)) for level in levels]
+        scaled = with_int32(M)
+        scaled.data /= self._scale
+        levels = _hierarchy(scaled, modes)
+        forward = [with_int32(sp.csr_array(level.A), copy=False) for level in levels]
         backward = forward if A.hermitian else [with_int32(B.conj().T.tocsr()) for B in forward]
         self._matrices = forward, backward
         self._P = [Matrix(level.P, hermitian=False) for level in levels[:-1]]

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from oplowrank.core.operator.base import LinearOperator
 from oplowrank.numerics.dense import Array, binary_scale, double, gaussian
 from oplowrank.numerics.parallel import spread
+from oplowrank.numerics.products import absolute
 
 PROBES = 4  # Gaussian vectors for one estimate: one row in a hundred then comes out 4 times too low
 
@@ -23,7 +24,7 @@ class Magnitudes:
     def __init__(self, A: LinearOperator, rng: np.random.Generator) -> None:
         self.A, self.rng, self.stored = A, rng, A.stored()
         self.exact = self.stored is not None
-        self._absolute = abs(self.stored) if sp.issparse(self.stored) else None
+        self._absolute = absolute(self.stored) if sp.issparse(self.stored) else None
 
     @functools.cached_property
     def rows(self) -> Array:

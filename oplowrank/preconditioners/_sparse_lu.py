@@ -31,12 +31,12 @@ _DENSE = 10  # a line is dense if it has so many times the usual entries, and ov
 _DISSECTION_FLOPS, _DISSECTION_ENTRIES, _ROW_ENTRIES = 15, 10, 40
 
 
-def with_int32(M: Any) -> Any:
-    """A copy of a CSR or CSC matrix with the 32-bit indices that SuperLU and PyAMG insist on."""
+def with_int32(M: Any, copy: bool = True) -> Any:
+    """A CSR or CSC matrix with the 32-bit indices that SuperLU and PyAMG insist on."""
     if max(M.nnz, M.shape[0]) > np.iinfo(np.int32).max:
         raise ValueError(f"the matrix has {M.nnz} nonzeros, too many for 32-bit indices")
-    parts = (M.data.copy(), M.indices.astype(np.int32), M.indptr.astype(np.int32))
-    return type(M)(parts, shape=M.shape)
+    indices = (X.astype(np.int32, copy=copy) for X in (M.indices, M.indptr))
+    return type(M)((M.data.astype(M.dtype, copy=copy), *indices), shape=M.shape)
 
 
 def _dense_lines(M: Any) -> tuple[Array, Array]:

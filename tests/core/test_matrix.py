@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 
 import operators as ops
 import oplowrank as olr
@@ -108,3 +109,12 @@ def test_only_a_proof_makes_a_sparse_matrix_psd():
 def test_bad_matrices_are_refused(given, flags, error, message):
     with pytest.raises(error, match=message):
         olr.aslinearoperator(given, **flags)
+
+
+@pytest.mark.parametrize("width", [3, 4, 8, 17, 256, 257])
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_array_by_itself_and_behind_scipy(width, order, rng):
+    M, X = np.asarray(random(rng, (1100, 1000)), order=order), random(rng, (1100, width))
+    for A in map(olr.aslinearoperator, (M, spla.aslinearoperator(M))):
+        np.testing.assert_allclose(A @ X[:1000], M @ X[:1000], atol=1e-11)
+        np.testing.assert_allclose(A.H @ X, M.T @ X, atol=1e-11)

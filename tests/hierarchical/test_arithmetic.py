@@ -56,7 +56,7 @@ def test_it_stays_hss_and_keeps_its_bound(name, dtype, rng):
     assert distance(exact, H) <= rounding
     assert norm(H.entries(ORDER[:50], slice(None)) - exact[ORDER[:50]]) <= rounding
     assert np.abs(H.diagonal() - exact.diagonal()).max() <= rounding
-    x = H.factor().solve(d)
+    x = H.factor() @ d
     assert np.linalg.norm(exact @ x - d) <= rounding * np.linalg.norm(x)
     truth = expression(S, G, np.diag(d), *(X.astype(S.dtype) for X in (L, R)))
     assert distance(truth, H) <= H.error <= 4 * (HS.error + HG.error)

@@ -8,6 +8,8 @@ import scipy.linalg
 import operators as ops
 import oplowrank as olr
 from benchmarks import problems
+from benchmarks.measures import symmetric_norm
+from oplowrank.hierarchical.hss import methods
 from tests.helpers import bare, cauchy, distance, fgn, norm, random, rq
 
 
@@ -262,3 +264,14 @@ def test_without_the_check_only_a_known_miss_is_refused(rng):
         D.shape, matmat=lambda X: D @ X + 1e-3 * random(rng, X.shape), psd=True
     )
     refused(noisy, "noisy", certify=False)
+
+
+def test_a_deep_tree_is_stored_with_lower_ranks_than_its_build_takes(monkeypatch):
+    A, c = ops.gallery.fgn(16_384), problems.fgn(16_384)
+    H = olr.hss(A, rtol=1e-4, leaf_size=8, rng=0)
+    monkeypatch.setattr(methods, "trim", lambda levels, *_: levels)
+    assert H.nbytes < 0.95 * olr.hss(A, rtol=1e-4, leaf_size=8, rng=0).nbytes
+    error = symmetric_norm(lambda x: scipy.linalg.matmul_toeplitz(c, x) - H @ x, len(c))
+    assert error <= H.error <= 1e-4 * symmetric_norm(A.dot, len(c))
+    for U in (level.U.matrix(0) for level in H._form.levels):
+        np.testing.assert_allclose(U.T @ U, np.eye(U.shape[1]), atol=1e-14)

@@ -233,3 +233,13 @@ def test_an_indefinite_operator_is_equilibrated_for_hss(rng):
     solution = solved(bare(M, hermitian=True), M, M @ random(rng, 600))
     assert solution.preconditioner.scaling is not None
     assert solution.products < 300
+
+
+def test_a_large_laplacian_gets_multigrid_at_once_and_a_strip_does_not(rng):
+    for grid, at_once in (((230, 230), True), ((4000, 14), False)):
+        L = sp.csr_array(ops.laplacian(grid, boundary="neumann")) + 1e-3 * sp.eye_array(
+            np.prod(grid)
+        )
+        solution = olr.solve(L, b := random(rng, L.shape[0]), rng=0)
+        assert np.linalg.norm(L @ solution.x - b) <= 1e-8 * np.linalg.norm(b)
+        assert ("multigrid" in solution.method and solution.iterations < 12) == at_once

@@ -1,6 +1,7 @@
 """Other libraries' operators: SciPy's, PyLops's, and anything else with `shape` and `matvec`."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from oplowrank.core.operator.base import LinearOperator
 from oplowrank.core.operator.views import Adjoint, Conjugate
 from oplowrank.core.validation import as_floats, float_dtype
 from oplowrank.numerics.dense import Array, DType, eps, gaussian
+from oplowrank.numerics.products import adjoint_product, matrix_product
 
 _IMAGINARY_ROUNDING = 100  # what FFTs can leave in a real result, in eps times its largest entry
 _ONLY_REAL_LINEAR = (
@@ -30,6 +32,9 @@ class Foreign(Callback):
         super().__init__(functions, _dtype(A, functions), A.shape)
         if _scipy_kind(A) in ("MatrixLinearOperator", "_AdjointMatrixOperator"):
             self._only_single = False  # a stored matrix takes any precision
+            self._functions = functions._replace(
+                matmat=partial(_matrix_product, A, False), rmatmat=partial(_matrix_product, A, True)
+            )
 
     def _rmatmat(self, X: Array) -> Array:
         try:
@@ -99,6 +104,13 @@ def _from_scipy_algebra(A: Any) -> Any:
         case "_TransposedLinearOperator", (B,):
             return Conjugate(Adjoint(from_foreign(B)))
     return None
+
+
+def _matrix_product(A: Any, adjoint: bool, X: Array) -> Any:
+    """With SciPy's operator for a matrix. For an array, ours is up to twice as fast."""
+    if type(A.A) is np.ndarray and A.A.dtype == X.dtype:
+        return (adjoint_product if adjoint else matrix_product)(A.A, X)
+    return A.rmatmat(X) if adjoint else A.matmat(X)
 
 
 def _scipy_kind(A: Any) -> str | None:

@@ -11,7 +11,12 @@ from oplowrank.core.operator.sampling import sample_stored
 from oplowrank.core.validation import as_finite, as_floats, float_dtype
 from oplowrank.numerics.dense import Array, ct, eps
 from oplowrank.numerics.memory import require_memory
-from oplowrank.numerics.products import matrix_product, symmetric_product
+from oplowrank.numerics.products import (
+    absolute_row_sums,
+    adjoint_product,
+    matrix_product,
+    symmetric_product,
+)
 
 _TILE = 256  # an array is inspected in pieces, because it may be a map of a huge file
 ROUNDING = 16  # the asymmetry, in units of eps, that forming B D Bᴴ can leave
@@ -46,7 +51,7 @@ class Matrix(LinearOperator):
         return (symmetric_product if self._symmetric else matrix_product)(self._M, X)
 
     def _rmatmat(self, X: Array) -> Array:
-        return matrix_product(self._M.T, X.conj()).conj()
+        return adjoint_product(self._M, X)
 
     def _sample(self, S: LinearOperator, adjoint: bool = False) -> Array:
         return sample_stored(self, S, adjoint and not self.hermitian)
@@ -114,7 +119,11 @@ def _is_hermitian(M: Any, rtol: float, scale: Array) -> bool:
     """
     root = np.sqrt(scale)
     if sp.issparse(M):
-        excess = (abs(M - M.conj().T) - rtol * abs(M)).tocoo()
+        mirror = M.T.tocsr()
+        pairs = (M.indptr, mirror.indptr), (M.indices, mirror.indices), (M.data, mirror.data.conj())
+        if all(np.array_equal(*pair) for pair in pairs):
+            return True
+        excess = (abs(M - mirror.conj()) - rtol * abs(M)).tocoo()
         return bool(np.all(excess.data <= rtol * root[excess.row] * root[excess.col]))
     for i in _tiles(len(M)):
         for j in _tiles(len(M), i.start):
@@ -144,4 +153,4 @@ def _check_claims(M: Any, psd: bool, hermitian: bool) -> None:
 def _is_diagonally_dominant(M: Any) -> bool:
     """Gershgorin's proof that a Hermitian matrix is semidefinite."""
     room = 1 + _ROW_SUM * eps(M.dtype)
-    return bool(np.all(abs(M).sum(axis=1) / 2 <= room * M.diagonal().real))
+    return bool(np.all(absolute_row_sums(M) / 2 <= room * M.diagonal().real))

@@ -41,15 +41,15 @@ def householder_qr(A: Array, Q: Array, R: Array) -> None:
     """A = Q R for tall A, with a square R and as many columns of Q as it has room for. 5.2.2."""
     count, m, k = A.shape
     T, V = np.zeros((k, _padded(m)), A.dtype), np.zeros((k, _padded(m)), A.dtype)
-    Z = np.empty((Q.shape[2], _padded(m)), A.dtype)
+    Z, beta = np.empty((Q.shape[2], _padded(m)), A.dtype), np.empty(k)
     for n in range(count):
         _transpose(A[n], T, m, k)
         for j in range(k):
-            _find_reflector(T, V, j, j)
-            _reflect(T, V, j, j, j)
+            beta[j] = _find_reflector(T, V, j, j)
+            _reflect(T, V, beta, j, j, j)
             for c in range(k):
                 R[n, j, c] = T[c, j] if c >= j else 0
-        _multiply_reflectors(V, Z, 0)
+        _multiply_reflectors(V, beta, Z, 0)
         _transpose(Z, Q[n], len(Z), m)
 
 
@@ -62,13 +62,13 @@ def hermitian_eigen(A: Array, values: Array, vectors: Array, eps: float) -> bool
     count, m, _ = A.shape
     T, V = np.zeros((m, _padded(m)), A.dtype), np.zeros((m, _padded(m)), A.dtype)
     Z, w = np.empty_like(T), np.empty(_padded(m), A.dtype)
-    d, e = np.empty(m), np.empty(m)
+    d, e, beta = np.empty(m), np.empty(m), np.empty(max(m - 2, 0))
     for n in range(count):
         _transpose(A[n], T, m, m)
         for j in range(m - 2):
-            _find_reflector(T, V, j, j + 1)
-            _reflect_both_sides(T, V, j, w)
-        _multiply_reflectors(V[: max(m - 2, 0)], Z, 1)
+            beta[j] = _find_reflector(T, V, j, j + 1)
+            _reflect_both_sides(T, V, beta, j, w)
+        _multiply_reflectors(V, beta, Z, 1)
         phase = A.dtype.type(1)  # of column j of Z, so that the subdiagonal e is real
         for j in range(m):
             d[j], e[j] = T[j, j].real, 0
@@ -111,8 +111,8 @@ def _transpose(A: Array, T: Array, rows: int, columns: int) -> None:
 
 
 @helper
-def _find_reflector(T: Array, V: Array, j: int, first: int) -> None:
-    """The v = V[j] for which I - v vᴴ makes T[j] zero after its entry `first`. 5.1.3."""
+def _find_reflector(T: Array, V: Array, j: int, first: int) -> float:
+    """v = V[j] and β, for which I - β v vᴴ makes T[j] zero after its entry `first`. 5.1.3."""
     tail, largest, squares = range(uintp(first), uintp(T.shape[1])), 0.0, 0.0
     for i in tail:
         largest = max(largest, abs(T[j, i].real), abs(T[j, i].imag))
@@ -121,42 +121,42 @@ def _find_reflector(T: Array, V: Array, j: int, first: int) -> None:
         V[j, i] = scale * T[j, i]
     for i in tail:
         squares += V[j, i].real ** 2 + V[j, i].imag ** 2
-    if squares:
-        length, head = math.sqrt(squares), V[j, first]
-        V[j, first] += _sign(head) * length
-        scale = 1 / math.sqrt(length * (length + abs(head)))
-        for i in tail:
-            V[j, i] *= scale
+    head = V[j, first]
+    V[j, first] += _sign(head) * math.sqrt(squares)
+    squares += (V[j, first] * V[j, first].conjugate() - head * head.conjugate()).real
+    return 2 / squares if squares else 0.0
 
 
 @helper
-def _reflect(T: Array, V: Array, j: int, first: int, start: int) -> None:
-    """Multiply T[start:] by I - v vᴴ, where v = V[j] is zero before its entry `first`."""
-    tail = range(uintp(first - first % _LANES), uintp(T.shape[1]))
+def _reflect(T: Array, V: Array, beta: Array, j: int, first: int, start: int) -> None:
+    """Multiply T[start:] by I - β v vᴴ, where v = V[j] is zero before its entry `first`."""
+    tail, weight = range(uintp(first - first % _LANES), uintp(T.shape[1])), beta[j]
     for c in range(uintp(start), uintp(len(T))):
         overlap = T.dtype.type(0)
         for i in tail:
             overlap += V[j, i].conjugate() * T[c, i]
+        overlap *= weight
         for i in tail:
             T[c, i] -= overlap * V[j, i]
 
 
 @helper
-def _reflect_both_sides(T: Array, V: Array, j: int, w: Array) -> None:
-    """H A H = A - v wᴴ - w vᴴ, for H = I - v vᴴ and v = V[j], on the columns from j on."""
+def _reflect_both_sides(T: Array, V: Array, beta: Array, j: int, w: Array) -> None:
+    """H A H = A - v wᴴ - w vᴴ, for H = I - β v vᴴ and v = V[j], on the columns from j on."""
     columns = range(uintp(j), uintp(len(T)))
     tail = range(uintp(j - j % _LANES), uintp(T.shape[1]))
     for i in tail:
         w[i] = 0
     for c in columns:
-        weight = V[j, c]
+        weight = beta[j] * V[j, c]
         for i in tail:
             w[i] += weight * T[c, i]
     overlap = T.dtype.type(0)
     for i in tail:
         overlap += V[j, i].conjugate() * w[i]
+    half = beta[j] * overlap.real / 2
     for i in tail:
-        w[i] -= overlap.real / 2 * V[j, i]
+        w[i] -= half * V[j, i]
     for c in columns:
         a, b = w[c].conjugate(), V[j, c].conjugate()
         for i in tail:
@@ -164,13 +164,13 @@ def _reflect_both_sides(T: Array, V: Array, j: int, w: Array) -> None:
 
 
 @helper
-def _multiply_reflectors(V: Array, Z: Array, offset: int) -> None:
+def _multiply_reflectors(V: Array, beta: Array, Z: Array, offset: int) -> None:
     """Z gets the first columns of their product. V[j] starts at entry j + `offset`. 5.1.6."""
     for c in range(len(Z)):
         for i in range(Z.shape[1]):
             Z[c, i] = c == i
-    for j in range(len(V) - 1, -1, -1):
-        _reflect(Z, V, j, j + offset, j + offset)
+    for j in range(len(beta) - 1, -1, -1):
+        _reflect(Z, V, beta, j, j + offset, j + offset)
 
 
 @helper

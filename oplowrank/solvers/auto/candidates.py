@@ -35,7 +35,7 @@ CANDIDATES = (
     ),
     Candidate(  # algebraic multigrid
         applies=lambda found: sp.issparse(found.stored),
-        cost=lambda found: stored.COST_OF_MULTIGRID,
+        cost=stored.cost_of_multigrid,
         build=stored.multigrid,
     ),
     Candidate(  # the inverse of a compression, where a product costs n²

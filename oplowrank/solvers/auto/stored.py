@@ -13,13 +13,17 @@ from oplowrank.core.adapters.convert import as_preconditioner, factor_of
 from oplowrank.core.errors import SingularError, ToleranceError
 from oplowrank.numerics.dense import double
 from oplowrank.numerics.memory import fits
+from oplowrank.numerics.products import absolute_row_sums
 from oplowrank.preconditioners import amg, direct
 from oplowrank.preconditioners._scaling import could_be_definite
 from oplowrank.preconditioners._sparse_lu import estimated_cost
 from oplowrank.solvers.auto.budget import FREE, Cost
 from oplowrank.solvers.auto.findings import Findings, Preconditioner, Steps
 
-COST_OF_MULTIGRID = Cost(300, share=8)  # its set-up and the iterations after it
+_MULTIGRID = Cost(300, share=8)  # its set-up and the iterations after it
+# It is taken at once if the condition number is sure to be above this, which costs CG as much; for
+# so few right-hand sides, and a band so wide, that a factorization is unlikely to be quicker.
+_ILL_CONDITIONED, _FEW_COLUMNS, _WIDE_BAND = 200, 4, 100
 _FACTORING = 4  # the share of the iterating so far that a factorization may cost
 _OWN_FACTOR = Cost(200, _FACTORING)
 _ORDERING, _FEW = Cost(30), 2e5  # pricing a sparse LU, and the nonzeros up to which it is free
@@ -97,6 +101,25 @@ def factorization(found: Findings) -> Steps:
         found.notes.append("A factorization would not fit in memory")
 
 
+def cost_of_multigrid(found: Findings) -> Cost:
+    system, M = found.system, found.stored
+    first = not system.iterations and system.M is None and len(system.goal) <= _FEW_COLUMNS
+    return (
+        FREE if first and found.A.psd and M.nnz > _FEW and _is_like_a_laplacian(M) else _MULTIGRID
+    )
+
+
+def _is_like_a_laplacian(M: Any) -> bool:
+    """Whether a definite M takes the constants nearly to zero, on a mesh that is no narrow strip.
+
+    Its mean diagonal entry, and the Rayleigh quotient of the constants, lie within its spectrum.
+    """
+    with np.errstate(over="ignore"):
+        ill_conditioned = _ILL_CONDITIONED * M.data.real.sum() < M.diagonal().real.sum()
+    first_columns = M.indices[np.minimum(M.indptr[:-1], M.nnz - 1)]
+    return bool(ill_conditioned and np.median(np.arange(M.shape[0]) - first_columns) >= _WIDE_BAND)
+
+
 def multigrid(found: Findings) -> Steps:
     # A Hermitian matrix that is dominant has the constants near its null space, and scaled has not.
     as_given = found.A.hermitian and _is_dominant(found.stored)
@@ -110,4 +133,4 @@ def multigrid(found: Findings) -> Steps:
 
 
 def _is_dominant(M: Any) -> bool:
-    return bool(np.all(abs(M).sum(axis=1) < _DOMINANT * np.abs(M.diagonal())))
+    return bool(np.all(absolute_row_sums(M) < _DOMINANT * np.abs(M.diagonal())))
