@@ -12,6 +12,15 @@ def fgn(n: int) -> np.ndarray:
     return gallery.fgn(n).entries(slice(None), [0]).ravel()
 
 
+def fractional_noise(n: int, exponent: float) -> np.ndarray:
+    """As `fgn`, whose exponent is 1.8. The second difference comes from its binomial series."""
+    k, j = np.arange(n, dtype=float), np.arange(28)
+    c = ((k + 1) ** exponent - 2 * k**exponent + np.abs(k - 1) ** exponent) / 2
+    even_binomials = np.cumprod((exponent - j) / (j + 1))[1::2]
+    c[4:] = k[4:] ** (exponent - 2) * np.polyval(even_binomials[::-1], k[4:] ** -2)
+    return c
+
+
 def rq(n: int) -> np.ndarray:
     """The first column of the rational quadratic covariance."""
     return gallery.rq(n).entries(slice(None), [0]).ravel()

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 
 def data_file(name: str) -> Path | None:
     """The path of a public data file. If it is missing, says that the case is skipped."""
@@ -65,3 +67,16 @@ class Report:
     def _judge(self, what: str, value: float, target: str, met: bool) -> None:
         self.misses += not met
         print(f"  {what:<58}{value:>10.4g}  {target:<10}{'met' if met else 'MISSED'}", flush=True)
+
+
+def product_against_dense(report: Report, name: str, A: Any, x: np.ndarray, target: float) -> None:
+    """The time of A x, over that of a dense product with as many bytes."""
+    M = np.random.default_rng(0).random((int((A.nbytes / 8) ** 0.5),) * 2)
+    works = (lambda _: A @ x, lambda _: M @ x[: len(M)])
+    (_, ours), (_, dense) = interleaved(
+        9, *(lambda _, work=work: len(list(map(work, range(10)))) for work in works)
+    )
+    report.note(f"milliseconds for {name}, ten in a row", 100 * ours)
+    report.at_most("over a dense product with as many bytes", ours / dense, target)
+    (_, ours), (_, dense) = interleaved(21, *works, pause=0)
+    report.note("the same, in turns with it", ours / dense)

@@ -1,5 +1,7 @@
 """Products with the catalogue's operators, against what a user would write."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import signal
 from scipy.spatial.distance import cdist
@@ -9,9 +11,18 @@ import operators as ops
 from benchmarks.report import Report, interleaved
 
 
-def plain_matern(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+def matern_three_halves(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     z = 10 * cdist(X, Y)
     return (1 + z) * np.exp(-z)
+
+
+def matern_five_halves(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    z = 10 * cdist(X, Y)
+    return (1 + z + z * z / 3) * np.exp(-z)
+
+
+def matern_one_half(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    return np.exp(-10 * cdist(X, Y))
 
 
 def difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
@@ -19,10 +30,18 @@ def difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
 
 
 def kernel_product(report: Report) -> None:
-    """A product with a Matérn kernel, n = 30,000, against the formula in NumPy on one thread."""
+    """Products with Matérn kernels, n = 30,000, against their formulas in NumPy on one thread."""
+    _matern(report, 1.5, 2, matern_three_halves)
+    _matern(report, 2.5, 3, matern_five_halves)
+    _matern(report, 0.5, 2, matern_one_half)
+
+
+def _matern(report: Report, nu: float, dimension: int, formula: Callable) -> None:
     rng = np.random.default_rng(0)
-    x, v = rng.random((30_000, 2)), rng.standard_normal(30_000)
-    K, plain = (ops.Kernel(f, x) for f in (ops.kernels.Matern(3**0.5 / 10, nu=1.5), plain_matern))
+    x, v = rng.random((30_000, dimension)), rng.standard_normal(30_000)
+    K, plain = (
+        ops.Kernel(f, x) for f in (ops.kernels.Matern((2 * nu) ** 0.5 / 10, nu=nu), formula)
+    )
     plain @ v  # the first product checks the symmetry, and later ones use it
 
     def by_kernel(_: int) -> np.ndarray:
@@ -31,13 +50,13 @@ def kernel_product(report: Report) -> None:
 
     def by_rows(_: int) -> np.ndarray:
         with threadpool_limits(1):
-            return np.concatenate([plain_matern(X, x) @ v for X in np.split(x, 1000)])
+            return np.concatenate([formula(X, x) @ v for X in np.split(x, 1000)])
 
     (ours, seconds), (_, kernel_seconds), (theirs, row_seconds) = interleaved(
         3, lambda _: K @ v, by_kernel, by_rows
     )
-    report.note("seconds", seconds)
-    report.note("times faster than the formula as a Kernel", kernel_seconds / seconds)
+    report.note(f"nu = {nu} in {dimension} dimensions: seconds", seconds)
+    report.at_least("times faster than the formula as a Kernel", kernel_seconds / seconds, 6)
     report.note("times faster than a loop over 30 rows at a time", row_seconds / seconds)
     report.at_most("relative difference", difference(ours, theirs), 1e-12)
 

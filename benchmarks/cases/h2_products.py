@@ -13,7 +13,7 @@ import operators as ops
 import oplowrank as olr
 from benchmarks.crossover import Figures, overtaking
 from benchmarks.measures import alone, peak, symmetric_norm
-from benchmarks.report import Report, interleaved, timed
+from benchmarks.report import Report, interleaved, product_against_dense, timed
 
 _COLUMNS = 32  # that a problem takes at a time, so that its own temporaries add little to the peak
 _DIGITS = 1e-2  # the accuracy of a measured norm
@@ -159,17 +159,30 @@ def log(report: Report, N: int = 284, larger: int = 567, rtol: float = 5e-7) -> 
     report.at_most("growth of peak memory, imports aside", growth, 5)
 
 
-def green(report: Report, N: int = 512, rtol: float = 1e-6) -> None:
-    """The inverse of the Laplacian on a grid of 512², at rtol 1e-6, in a fresh process."""
-    run = alone(_h2, green_function, (N,), rtol)
+def _h2_with_times(make: Callable[[int], Problem], N: int, rtol: float) -> tuple[Run, int]:
+    """It prints the times itself, in the process that has the matrix. Returns their misses too."""
+    report, (H, run) = Report(), _compress(make(N), olr.h2, rtol=rtol)
     _describe(report, run, rtol)
-    report.at_most("products", run.products, 700)
-    report.at_most("kB a row", run.kb_a_row, 3)
-    report.at_most("GB at the peak", run.peak / 1e9, 4)
     tall, W = (np.random.default_rng(0).random((m, 480)) for m in (run.n, 480))
     [(_, unit)] = interleaved(3, lambda _: (tall @ W).shape)
     report.note(f"seconds for a {run.n:,} x 480 x 480 product", unit)
-    report.at_most("time outside the operator, over that", run.outside / unit, 20)
+    report.at_most("time outside the operator, over that", run.outside / unit, 12)
+    product_against_dense(report, "a product", H, tall[:, 0].copy(), 3)
+    return run, report.misses
+
+
+def green(report: Report, N: int = 512, rtol: float = 1e-6) -> None:
+    """The inverse of the Laplacian on a grid of 512², at rtol 1e-6, in a fresh process."""
+    run, misses = alone(_h2_with_times, green_function, N, rtol)
+    report.misses += misses
+    report.at_most("products", run.products, 700)
+    report.at_most("kB a row", run.kb_a_row, 3)
+    report.at_most("GB at the peak", run.peak / 1e9, 4)
+
+
+def log_times(report: Report, N: int = 400, rtol: float = 1e-6) -> None:
+    """The times of `green` for the logarithmic kernel, on a grid of 400²."""
+    report.misses += alone(_h2_with_times, logarithm, N, rtol)[1]
 
 
 def _precondition(report: Report, problem: Problem, columns: int, rtol: float) -> None:
@@ -231,5 +244,6 @@ def plane_crossover(
 
 
 CASES = {
-    case.__name__: case for case in (log, green, interface, slab, cube_products, plane_crossover)
+    case.__name__: case
+    for case in (log, green, log_times, interface, slab, cube_products, plane_crossover)
 }

@@ -10,7 +10,7 @@ import operators as ops
 import oplowrank as olr
 from benchmarks import problems
 from benchmarks.measures import alone, peak, symmetric_norm
-from benchmarks.report import Report, data_file, interleaved, timed
+from benchmarks.report import Report, data_file, interleaved, product_against_dense, timed
 from examples import co2_gaussian_process, schur_complement
 
 
@@ -76,13 +76,29 @@ def schur(report: Report) -> None:
     [(runs, seconds)] = interleaved(3, ours)
     plain = olr.counted(S)
     _, plain_time = timed(lambda: spla.cg(plain, b, rtol=1e-8))
-    report.at_most("products in all", max(products for products, _ in runs), 160)
+    report.at_most("products in all", max(products for products, _ in runs), 85)
     report.at_most("residual", max(_residual(S, x, b) for _, x in runs), 1e-8)
     report.note("products of plain CG", plain.products)
     report.note("seconds to compress, factor and solve", seconds)
     report.note("seconds for plain CG", plain_time)
     report.at_least("speed-up", plain_time / seconds, 6)
     report.at_least("speed-up, sparse LU in both", (plain_time + set_up) / (seconds + set_up), 6)
+
+
+def schur_products(report: Report) -> None:
+    """Products to 1e-8 on three Schur complements as bare functions: the worst of five seeds."""
+    for length, width, seed in (2048, 129, 0), (3000, 33, 1), (8192, 17, 2):
+        S, counts, worst = schur_complement.schur(length, width, seed), [], 0.0
+        b = np.random.default_rng(1).standard_normal(length)
+        for rng in range(5):
+            A, B = (olr.counted(olr.from_function(S.shape, matmat=S.dot, psd=True)) for _ in "AB")
+            x = olr.cg(A, b, M=olr.preconditioners.hss(A, rng=rng)).x
+            worst = max(worst, _residual(S, x, b), _residual(S, olr.solve(B, b, rng=rng).x, b))
+            counts.append((A.products, B.products))
+        by_cg, by_solve = np.max(counts, axis=0)
+        report.at_most(f"{length} x {width}: preconditioners.hss and cg", by_cg, 85)
+        report.at_most(f"{length} x {width}: solve", by_solve, 120)
+        report.at_most(f"{length} x {width}: residual", worst, 1e-8)
 
 
 def _compress_fgn(n: int) -> tuple[float, ...]:
@@ -96,8 +112,22 @@ def _compress_fgn(n: int) -> tuple[float, ...]:
 
 def fgn(report: Report) -> None:
     """Fractional noise through `ops.Toeplitz`, n = 131,072, rtol 1e-8."""
-    n, rng, inside = 131_072, np.random.default_rng(0), []
-    c, X, W = problems.fgn(n), rng.standard_normal((n, 160)), rng.standard_normal((144, 144))
+    _toeplitz(report, problems.fgn(131_072))
+
+
+def fgn_rougher(report: Report) -> None:
+    """The same with an exponent of 1.7 in place of 1.8, which gives higher ranks."""
+    _toeplitz(report, problems.fractional_noise(131_072, 1.7))
+
+
+def rq_large(report: Report) -> None:
+    """The same for `rq`, whose ranks are low at the leaves and grow quickly."""
+    _toeplitz(report, problems.rq(131_072))
+
+
+def _toeplitz(report: Report, c: np.ndarray) -> None:
+    n, rng, inside = len(c), np.random.default_rng(0), []
+    X, W = rng.standard_normal((n, 160)), rng.standard_normal((144, 144))
 
     class Timed(ops.Toeplitz):
         def _matmat(self, X: np.ndarray) -> np.ndarray:
@@ -118,8 +148,8 @@ def fgn(report: Report) -> None:
         symmetric_norm(lambda x, H=H: scipy.linalg.matmul_toeplitz(c, x) - H @ x, n)
         for H in results
     ]
-    report.at_most("products", max(H.products for H in results), 170)
-    report.at_most("MB stored", max(H.nbytes for H in results) / 1e6, 90)
+    report.at_most("products", max(H.products for H in results), 145)
+    report.at_most("MB stored", max(H.nbytes for H in results) / 1e6, 80)
     ratios = [error / H.error for error, H in zip(errors, results, strict=True)]
     report.at_most("true error / .error", max(ratios), 1)
     report.at_most(".error / norm", max(H.error for H in results) / norm, 1e-8)
@@ -128,23 +158,15 @@ def fgn(report: Report) -> None:
     report.at_least("speed-up of ops.Toeplitz on those", by_scipy / by_ours, 4)
     report.note("seconds for a 131,072 x 144 x 144 product", unit)
     outside = seconds - statistics.median(inside)
-    report.at_most("time outside the operator, over that", outside / unit, 12)
+    report.at_most("time outside the operator, over that", outside / unit, 8)
 
     H, F = results[0], results[0].factor()
     (_, factoring), (_, unit) = interleaved(
         7, lambda _: H.factor().shape, lambda _: (tall @ W).shape
     )
-    report.at_most("time to factor, over that", factoring / unit, 3)
-    for name, op in (("a product", H), ("a solve", F)):
-        M = rng.random((k := int((op.nbytes / 8) ** 0.5), k))
-        works = (lambda _, op=op: op @ c, lambda _, M=M: M @ c[: len(M)])
-        (_, ours), (_, dense) = interleaved(
-            9, *(lambda _, work=work: len(list(map(work, range(10)))) for work in works)
-        )
-        report.note(f"milliseconds for {name}, ten in a row", 100 * ours)
-        report.at_most("over a dense product with as many bytes", ours / dense, 3)
-        (_, ours), (_, dense) = interleaved(21, *works, pause=0)
-        report.note("the same, in turns with it", ours / dense)
+    report.at_most("time to factor, over that", factoring / unit, 2)
+    for name, op, target in (("a product", H, 2.7), ("a solve", F, 3)):
+        product_against_dense(report, name, op, c, target)
 
 
 def memory(report: Report) -> None:
@@ -233,5 +255,17 @@ def unstructured(report: Report) -> None:
 
 CASES = {
     case.__name__: case
-    for case in (co2, schur, fgn, rq, covariances, scaling, memory, unstructured)
+    for case in (
+        co2,
+        schur,
+        schur_products,
+        fgn,
+        fgn_rougher,
+        rq_large,
+        rq,
+        covariances,
+        scaling,
+        memory,
+        unstructured,
+    )
 }

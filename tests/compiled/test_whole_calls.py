@@ -52,7 +52,7 @@ def test_hss(matrix, width, compiled, dtype, rng):
     M, X = uneven(matrix, dtype), random(rng, (N, width), dtype)
     H = olr.hss(bare(M, hermitian=matrix is fgn), leaf_size=20, rng=0)
     assert distance(M, H) <= H.error
-    dense, rounding = H.to_dense(), 30 * np.finfo(dtype).eps * norm(M)
+    dense, rounding = H.to_dense(), 30 * np.finfo(dtype).eps * norm(M) * np.abs(X).max()
     for A, truth in ((H, dense @ X), (H.H, dense.conj().T @ X)):
         for Y in both_ways(compiled, A, X):
             assert Y.dtype == dtype
@@ -86,7 +86,7 @@ def test_h2(hermitian, compiled, dtype, rng):
     H = olr.h2(bare(M, hermitian=hermitian), points=POINTS, rtol=1e-2, leaf_size=8, rng=0)
     assert H.products < N  # so it was not simply read
     assert distance(M, H) <= H.error <= 1e-2 * norm(M)
-    dense, rounding = H.to_dense(), 30 * np.finfo(dtype).eps * norm(M)
+    dense, rounding = H.to_dense(), 30 * np.finfo(dtype).eps * norm(M) * np.abs(X).max()
     for A, truth in ((H, dense @ X), (H.H, dense.conj().T @ X)):
         for Y in both_ways(compiled, A, X):
             np.testing.assert_allclose(Y, truth, rtol=0, atol=rounding)

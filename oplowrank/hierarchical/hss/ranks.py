@@ -10,6 +10,8 @@ SCHEDULE = Schedule(growth=1.65, at_leaves=0.003, at_top=0.06)
 # A deep tree needs its tighter thresholds only while the build lasts. What is stored has those of a
 # shallow one, up to a share of the tolerance for a node, and another for all nodes of a level.
 _TRIMMED_IN_NODE, _TRIMMED_IN_LEVEL = 0.02, 0.2
+_TRIES = 4  # to meet the second, each with half of the threshold
+_USUAL = 0.99  # the quantile of ranks that serves a level: the few above it are mostly chance
 
 _FIRST_GUESS = 20  # the rank of a leaf, for a smooth kernel on a line at the default tolerance
 SAMPLES_PER_RANK = 3  # that a parent needs: the rows of its two children, and its own rank
@@ -40,12 +42,16 @@ def trimmed(ranks: Array, spectra: Array, rows: Array, rule: RankRule, height: i
     threshold = min(SCHEDULE.at_leaves * SCHEDULE.growth**height, _TRIMMED_IN_NODE) * tolerance
     if threshold <= CLEARLY_ABOVE * rule.planned(height):
         return ranks
-    while True:
-        kept = np.minimum(round_up(last_above(spectra, threshold), rows), ranks)
+    least = last_above(spectra, _TRIMMED_IN_NODE * tolerance)
+    for _ in range(_TRIES):
+        needed = last_above(spectra, threshold)
+        needed = np.minimum(needed, np.quantile(needed, _USUAL, method="higher"))
+        kept = np.minimum(round_up(np.maximum(needed, least), rows), ranks)
         nodes = np.flatnonzero(kept < np.minimum(ranks, spectra.shape[1]))
         if frobenius(spectra[nodes, kept[nodes]]) <= _TRIMMED_IN_LEVEL * tolerance:
             return np.asarray(kept)
         threshold /= 2
+    return ranks
 
 
 def oversampling(m: int) -> int:

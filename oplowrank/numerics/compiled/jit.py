@@ -74,4 +74,5 @@ def _compiled(function: Callable[P, T], cache: bool) -> Callable[P, T]:
 def _register(function: Callable[..., Any]) -> None:
     import numba.extending
 
-    numba.extending.register_jitable(**_OPTIONS)(function)
+    # A helper that stayed a call would be rounded differently when it comes from the cache.
+    numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
