@@ -79,6 +79,8 @@ class Gaussian(Covariance):
 
 @as_exponential.register
 def _(kernel: Matern | Gaussian) -> Exponential | None:
+    if type(kernel) not in (Matern, Gaussian):  # a subclass may have changed the formula
+        return None
     nu = kernel.nu if isinstance(kernel, Matern) else math.inf
     if nu == math.inf:
         return Exponential(1 / 2, root=False, polynomial=[1.0])

@@ -64,12 +64,6 @@ def absolute(M: Any) -> Any:
     return abs(M)
 
 
-def absolute_row_sums(M: Any) -> Array:
-    """By a product, which for a sparse matrix takes a third of the time of its `sum`."""
-    magnitudes = absolute(M)
-    return np.asarray(magnitudes @ np.ones(M.shape[1], magnitudes.dtype))
-
-
 def _has_wide_kernels(M: Array, X: Array) -> bool:
     """Whether the product is one of doubles by OpenBLAS with AVX-512."""
     return M.dtype == X.dtype == np.float64 and has_small_kernels()

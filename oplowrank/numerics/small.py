@@ -34,7 +34,7 @@ class Factorizations:
 class _Compiled(Factorizations):
     def qr(self, A: Array, columns: int) -> tuple[Array, Array]:
         count, m, k = A.shape
-        if m > 2 * _SMALL:
+        if not k <= m <= 2 * _SMALL:
             return super().qr(A, columns)
         Q, R = np.empty((count, m, columns), A.dtype), np.empty((count, k, k), A.dtype)
         kernels.householder_qr(np.ascontiguousarray(A), Q, R)

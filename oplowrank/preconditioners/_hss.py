@@ -44,7 +44,7 @@ def hss(
     indefinite. Only then is it shifted, by its certified error, which makes it definite if A is.
 
     If A offers only products, and none of `rtol`, `atol` and `rank` is given, H is only as accurate
-    as it has to be for about five iterations. For many right-hand sides, pass ``rtol=1e-8``.
+    as it has to be for about four iterations. For many right-hand sides, pass ``rtol=1e-8``.
 
     Parameters
     ----------

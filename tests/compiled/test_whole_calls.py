@@ -132,3 +132,11 @@ def test_a_pickle_of_a_kernel_serves_without_numba(compiled):
     assert b"CompiledTiles" not in saved
     compiled(False)
     np.testing.assert_allclose(pickle.loads(saved) @ POINTS, y, rtol=1e-13)
+
+
+def test_a_subclass_of_a_covariance_keeps_its_own_formula(compiled):
+    class Doubled(ops.kernels.Gaussian):
+        def _block(self, X, Y):
+            return 2 * super()._block(X, Y)
+
+    assert ops.Kernel(Doubled(0.3), POINTS).entries([5], [5]) == 2

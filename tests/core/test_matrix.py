@@ -118,3 +118,8 @@ def test_a_large_array_by_itself_and_behind_scipy(width, order, rng):
     for A in map(olr.aslinearoperator, (M, spla.aslinearoperator(M))):
         np.testing.assert_allclose(A @ X[:1000], M @ X[:1000], atol=1e-11)
         np.testing.assert_allclose(A.H @ X, M.T @ X, atol=1e-11)
+
+
+def test_the_laplacian_of_a_graph_with_many_weighted_edges_is_seen_to_be_semidefinite(rng):
+    W = sp.random_array((1000, 1000), density=0.1, rng=rng, format="csr")
+    assert olr.aslinearoperator(sp.diags_array((W + W.T).sum(axis=1)) - (W + W.T)).psd

@@ -26,6 +26,7 @@ def test_a_rough_schur_complement_takes_few_products(seed, rng):
     solution = olr.solve(bare(rough(), psd=True), b, rng=seed)
     assert residual(rough(), solution.x, b) <= 1e-8
     assert solution.products <= 120
+    assert 0 < solution.preconditioner.error < np.inf
 
 
 def test_a_draft_has_a_true_bound_and_is_saved_with_it(dtype, tmp_path):

@@ -243,3 +243,10 @@ def test_a_large_laplacian_gets_multigrid_at_once_and_a_strip_does_not(rng):
         solution = olr.solve(L, b := random(rng, L.shape[0]), rng=0)
         assert np.linalg.norm(L @ solution.x - b) <= 1e-8 * np.linalg.norm(b)
         assert ("multigrid" in solution.method and solution.iterations < 12) == at_once
+
+
+def test_a_random_graph_is_left_to_cg_though_its_laplacian_is_ill_conditioned(rng):
+    n = 20_000
+    W = sp.coo_array((np.ones(5 * n), rng.integers(n, size=(2, 5 * n))), shape=(n, n)).tocsr()
+    L = sp.diags_array((W + W.T).sum(axis=1) + 1e-2) - W - W.T
+    assert "multigrid" not in olr.solve(L, random(rng, n), rng=0).method

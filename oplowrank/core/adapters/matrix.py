@@ -12,7 +12,7 @@ from oplowrank.core.validation import as_finite, as_floats, float_dtype
 from oplowrank.numerics.dense import Array, ct, eps
 from oplowrank.numerics.memory import require_memory
 from oplowrank.numerics.products import (
-    absolute_row_sums,
+    absolute,
     adjoint_product,
     matrix_product,
     symmetric_product,
@@ -153,4 +153,4 @@ def _check_claims(M: Any, psd: bool, hermitian: bool) -> None:
 def _is_diagonally_dominant(M: Any) -> bool:
     """Gershgorin's proof that a Hermitian matrix is semidefinite."""
     room = 1 + _ROW_SUM * eps(M.dtype)
-    return bool(np.all(absolute_row_sums(M) / 2 <= room * M.diagonal().real))
+    return bool(np.all(absolute(M).sum(axis=1) / 2 <= room * M.diagonal().real))

@@ -19,8 +19,8 @@ from oplowrank.numerics.dense import frobenius
 H = TypeVar("H", bound=Hierarchical)
 
 RANKS = 16, 24  # the caps of the drafts, in turn. On a line, the second gains about three digits
-_SERVES = 0.1  # a defect that leaves CG four or five iterations for eight digits
-_WITHIN_REACH = 100  # a defect that the next draft may bring down to that
+_SERVES = 0.04  # a defect that leaves CG at most about four iterations for eight digits
+_WITHIN_REACH = 40  # a defect that the next draft may bring down to that
 _COLUMNS = 16  # of the samples, by which the defect is measured
 
 
@@ -28,7 +28,7 @@ class Drafts(NamedTuple):
     """What the caller needs of a draft."""
 
     definite: bool  # whether it has to be positive definite, without a shift
-    check: int  # the products for a bound on its error, which with few is rough. 0 gives none
+    check: int  # the products for a bound on its error, which with few is rough
 
 
 def waits_for_products(A: LinearOperator) -> bool:

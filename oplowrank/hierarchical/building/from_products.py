@@ -152,13 +152,10 @@ class _Builder(Generic[H]):
         )
         if result is None:
             return
-        if drafts.check:
-            _, error = self.certificate.bounds(
-                result, self.norm, math.inf, patience=_PATIENCE, most=drafts.check
-            )
-        else:
-            error = self._estimated_error(result)
-        attempt = self._attempt(result, error, certified=drafts.check > 0, acceptable=True)
+        _, error = self.certificate.bounds(
+            result, self.norm, math.inf, patience=_PATIENCE, most=drafts.check
+        )
+        attempt = self._attempt(result, error, certified=True, acceptable=True)
         yield replace(attempt, tolerance=math.inf)
 
     def attempts(self) -> Iterator[Attempt[H]]:

@@ -108,9 +108,22 @@ class Sampler:
         Omega = _gaussian(rng, tree, sum(widths), A.dtype)
         Y = np.empty_like(Omega.tall())
         for call in places_of(widths):
-            X = tree.to_caller(Omega.tall()[:, call]).astype(A.dtype, copy=False)
+            X = self._operand(Omega.tall()[:, call], A.dtype)
             self._store(A._apply(X, adjoint), Y[:, call])
         return Omega, _Kept(again, Stack.cut(Y, tree.rows()))
+
+    def _operand(self, Omega: Array, dtype: DType) -> Array:
+        """Some columns as the operator takes them: compact, and in the caller's order."""
+        order = self.tree.order
+        if order is None and Omega.flags.c_contiguous:
+            return Omega.astype(dtype, copy=False)
+        X = np.empty(Omega.shape, dtype)
+
+        def copy_rows(i: slice) -> None:
+            X[i if order is None else order[i]] = Omega[i]
+
+        spread(copy_rows, len(X), Omega.shape[1])
+        return X
 
     def _store(self, image: Array, Y: Array) -> None:
         """Put some products into Y, in the order of the tree and the units of the samples."""

@@ -10,9 +10,6 @@ import numpy as np
 
 from oplowrank.hierarchical.trees.stacks import Stack
 from oplowrank.numerics.dense import Array
-from oplowrank.numerics.parallel import CHUNK, spread
-
-_THREADED = 8 * CHUNK  # the entries of a block that threads reorder sooner than one does
 
 
 class Tree(NamedTuple):
@@ -61,11 +58,8 @@ class Tree(NamedTuple):
         """The inverse of `to_tree`."""
         if self.order is None:
             return X
-        Y, order = np.empty_like(X), self.order
-        if X.size <= _THREADED:
-            Y[order] = X
-        else:
-            spread(lambda i: Y.__setitem__(order[i], X[i]), len(X), X[0].size)
+        Y = np.empty_like(X)
+        Y[self.order] = X
         return Y
 
     def split(self, X: Array) -> Stack:

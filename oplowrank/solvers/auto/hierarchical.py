@@ -49,6 +49,7 @@ _SINGULAR_SHIFT = 0.1  # of the tightest error: needing so small a shift shows A
 _CUT = 0.45  # the share of the unknowns on one side: off centre, where blocks tend to meet
 _BLOCK, _WIDE_BLOCK, _GROWTH = 8, 64, 4  # samples of the coupling at a time, or a quarter of all
 _OF_TOLERANCE, _SPARE = 0.1, 3  # singular values above this share count, and so many must not
+_DRAFT_CHECK = 6  # products. CG needs no bound, but whoever reuses the preconditioner may read it
 _CHECK = 64  # products, which is all that an H² matrix from entries takes
 
 
@@ -97,7 +98,7 @@ def by_h2(found: Findings) -> Steps:
 
 def _hss(found: Findings, target: _Target) -> _Format:
     A, _, norm, rtol = target
-    drafts = Drafts(definite=True, check=0) if _expects_a_draft(found) else None
+    drafts = Drafts(definite=True, check=_DRAFT_CHECK) if _expects_a_draft(found) else None
     products = partial(hss.expected_products, A, drafted=drafts is not None)
 
     def cost(rank: float) -> float:
@@ -166,7 +167,9 @@ def _preconditioners(found: Findings, describe: Callable[[Findings, _Target], _F
         if H is None or (M := inverse_of(H, scaling, form.preconditioner, found)) is None:
             return
         found.singular |= 0 < M.regularization < _SINGULAR_SHIFT * tightest * size
-        details = f"rtol {rtol:.0e}, " * (H.error is not None) + f"ranks up to {max(H.ranks)}"
+        details = (
+            f"rtol {rtol:.0e}, " * ((H.error or 0) <= rtol * size) + f"ranks up to {max(H.ranks)}"
+        )
         yield Preconditioner(M, f"an {form.name} preconditioner ({details})")
         if not reached or rtol <= _BEYOND * tightest:
             return

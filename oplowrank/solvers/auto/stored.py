@@ -13,7 +13,7 @@ from oplowrank.core.adapters.convert import as_preconditioner, factor_of
 from oplowrank.core.errors import SingularError, ToleranceError
 from oplowrank.numerics.dense import double
 from oplowrank.numerics.memory import fits
-from oplowrank.numerics.products import absolute_row_sums
+from oplowrank.numerics.products import absolute
 from oplowrank.preconditioners import amg, direct
 from oplowrank.preconditioners._scaling import could_be_definite
 from oplowrank.preconditioners._sparse_lu import estimated_cost
@@ -21,9 +21,12 @@ from oplowrank.solvers.auto.budget import FREE, Cost
 from oplowrank.solvers.auto.findings import Findings, Preconditioner, Steps
 
 _MULTIGRID = Cost(300, share=8)  # its set-up and the iterations after it
-# It is taken at once if the condition number is sure to be above this, which costs CG as much; for
-# so few right-hand sides, and a band so wide, that a factorization is unlikely to be quicker.
-_ILL_CONDITIONED, _FEW_COLUMNS, _WIDE_BAND = 200, 4, 100
+# It is taken at once for a condition number that costs CG as much, and for so few right-hand sides
+# that a factorization is unlikely to be quicker.
+_ILL_CONDITIONED, _FEW_COLUMNS = 200, 4
+# That needs a mesh in the plane: the most nonzeros for each row, and a band of at least so many
+# rows and at most so many times √n. A narrower one suits LU, and with a wider CG may be quick.
+_STENCIL, _LEAST_BAND, _MOST_BAND = 10, 100, 4
 _FACTORING = 4  # the share of the iterating so far that a factorization may cost
 _OWN_FACTOR = Cost(200, _FACTORING)
 _ORDERING, _FEW = Cost(30), 2e5  # pricing a sparse LU, and the nonzeros up to which it is free
@@ -110,14 +113,16 @@ def cost_of_multigrid(found: Findings) -> Cost:
 
 
 def _is_like_a_laplacian(M: Any) -> bool:
-    """Whether a definite M takes the constants nearly to zero, on a mesh that is no narrow strip.
+    """Whether a definite M takes the constants nearly to zero, and is that of a mesh in the plane.
 
     Its mean diagonal entry, and the Rayleigh quotient of the constants, lie within its spectrum.
     """
+    n = M.shape[0]
     with np.errstate(over="ignore"):
         ill_conditioned = _ILL_CONDITIONED * M.data.real.sum() < M.diagonal().real.sum()
-    first_columns = M.indices[np.minimum(M.indptr[:-1], M.nnz - 1)]
-    return bool(ill_conditioned and np.median(np.arange(M.shape[0]) - first_columns) >= _WIDE_BAND)
+    band = np.arange(n) - M.indices[np.minimum(M.indptr[:-1], M.nnz - 1)]
+    planar = M.nnz <= _STENCIL * n and band.max() <= _MOST_BAND * n**0.5
+    return bool(ill_conditioned and planar and np.median(band) >= _LEAST_BAND)
 
 
 def multigrid(found: Findings) -> Steps:
@@ -133,4 +138,4 @@ def multigrid(found: Findings) -> Steps:
 
 
 def _is_dominant(M: Any) -> bool:
-    return bool(np.all(absolute_row_sums(M) < _DOMINANT * np.abs(M.diagonal())))
+    return bool(np.all(absolute(M) @ np.ones(M.shape[1]) < _DOMINANT * np.abs(M.diagonal())))
