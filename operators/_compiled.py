@@ -1,4 +1,4 @@
-"""The compiled kernel of the extra `fast`: tiles of covariances that are a polynomial times exp.
+"""The compiled kernels of the extra `fast`, for covariances that are a polynomial times exp.
 
 NumPy takes a pass over a tile for each operation, and without AVX-512 its exp is not vectorized.
 """
@@ -8,6 +8,7 @@ import math
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,9 @@ _SERIES = (
 )  # fmt: skip
 _MANTISSA, _BIAS = 52, 1023
 _ROUNDER = 1.5 * 2**_MANTISSA  # adding it leaves the nearest integer in the last bits
+_ROWS, _COLUMNS = 32, 512  # of the tiles of a product, which stay in cache
+
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}  # the rounding above needs its order
 
 
 def _exponential_tile(X: Array, Y: Array, weights: Array, root: bool, q: Array, K: Array) -> None:
@@ -50,25 +54,63 @@ def _exponential_tile(X: Array, Y: Array, weights: Array, root: bool, q: Array, 
             K[i, j] = entry if z < _UNDERFLOW else 0
 
 
+def _strip_product(
+    X: Array, rows: int, weights: Array, root: bool, q: Array, v: Array, terms: Array
+) -> None:
+    """Add to the `terms` of K v those from a strip of the upper triangle and its mirror image.
+
+    `terms` stands for the last rows of K, and the strip is the first `rows` of these.
+    """
+    first = len(v) - len(terms)
+    X, v = X[:, first:], v[first:]
+    left = 0
+    while left < len(v):
+        right = min(left + _COLUMNS, len(v)) if left else rows  # the diagonal block comes alone
+        Y, u, mirrored = X[:, left:right].copy(), v[left:right], terms[left:right]
+        K = np.empty((_ROWS, len(u)))
+        for top in range(0, rows, _ROWS):
+            bottom = min(top + _ROWS, rows)
+            _exponential_tile(X[:, top:bottom].copy(), Y, weights, root, q, K)
+            for i in range(top, bottom):
+                row, total, factor = K[i - top], 0.0, v[i] if left else 0.0
+                for j in range(len(u)):
+                    total += row[j] * u[j]
+                    mirrored[j] += row[j] * factor
+                terms[i] += total
+        left = right
+
+
 @functools.cache
-def exponential_tile() -> Callable[..., None] | None:
-    """The compiled function, for rows of floats, or None without Numba."""
+def has_numba() -> bool:
     try:
         import numba
     except (ImportError, OSError):
-        return None
-    if numba.config.DISABLE_JIT:
-        return None
-    compiler = functools.partial(
-        numba.njit,
-        "void(f8[:, ::1], f8[:, ::1], f8[::1], b1, f8[::1], f8[:, ::1])",
-        nogil=True,
-        fastmath={"contract"},
-        error_model="numpy",
-    )
+        return False
+    return not numba.config.DISABLE_JIT
+
+
+@functools.cache
+def tile() -> Callable[..., None]:
+    signature = "void(f8[:, ::1], f8[:, ::1], f8[::1], b1, f8[::1], f8[:, ::1])"
+    return _compile(_exponential_tile, signature, _OPTIONS)
+
+
+@functools.cache
+def strip_product() -> Callable[..., None]:
+    from numba.extending import register_jitable
+
+    register_jitable(forceinline=True, **_OPTIONS)(_exponential_tile)
+    signature = "void(f8[:, ::1], i8, f8[::1], b1, f8[::1], f8[::1], f8[::1])"
+    return _compile(_strip_product, signature, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
+
+
+def _compile(function: Callable[..., None], signature: str, options: Any) -> Callable[..., None]:
+    import numba
+
+    compiler: Any = functools.partial(numba.njit, signature, nogil=True, **options)
     # No folder may be writable, the disk may be full, or a file of the cache damaged.
     with suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-        tile: Callable[..., None] = compiler(cache=True)(_exponential_tile)
-        return tile
-    tile = compiler()(_exponential_tile)
-    return tile
+        compiled: Callable[..., None] = compiler(cache=True)(function)
+        return compiled
+    compiled = compiler()(function)
+    return compiled

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 import oplowrank as olr
 from operators._common import Array, as_numbers
-from operators._radial import CompiledTiles, Covariance, Radial, isotropic
+from operators._compiled_matrix import CompiledMatrix
+from operators._radial import Covariance, Radial, isotropic
 from operators._self_covariance import own_diagonal
 
 _TILE = 384  # points a side of the blocks that are evaluated at once
@@ -124,9 +125,9 @@ class Kernel(olr.LinearOperator):
         return np.asarray(block)
 
     @cached_property
-    def _compiled(self) -> CompiledTiles | None:
+    def _compiled(self) -> CompiledMatrix | None:
         ours = type(self._kernel).__call__ is Radial.__call__
-        return CompiledTiles.of(self._kernel, self._x, self._y) if ours else None
+        return CompiledMatrix.of(self._kernel, self._x, self._y) if ours else None
 
     def __getstate__(self) -> dict[str, Any]:
         """Whoever loads a pickle may not have Numba."""
@@ -134,7 +135,7 @@ class Kernel(olr.LinearOperator):
 
     def _tile(self, rows: Array, cols: Array) -> Array:
         if self._compiled is not None:
-            return self._compiled(rows, cols).astype(self.dtype, copy=False)
+            return self._compiled.tile(rows, cols).astype(self.dtype, copy=False)
         block = self._evaluate(rows, cols)
         if block.dtype.kind == "c" and self.dtype.kind != "c":
             raise ValueError("the kernel returned complex values, after real ones at first")
@@ -183,6 +184,9 @@ class Kernel(olr.LinearOperator):
         )
 
     def _matmat(self, X: Array) -> Array:
+        # Making a tile and then reading it would take much longer than using each entry at once.
+        if X.shape[1] == 1 and X.dtype.kind == "f" and self._compiled and self._compiled.symmetric:
+            return self._compiled.symmetric_product(X[:, 0]).astype(X.dtype)[:, None]
         Y = self._by_tiles(verify=self.hermitian and not self._verified).matmat(X)
         self._verified = True
         return Y

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from operators import _compiled
 from operators._common import Array, as_numbers, as_positive
 
 
@@ -91,41 +90,6 @@ class Covariance(Radial):
 def as_exponential(kernel: Covariance) -> Exponential | None:
     """The kernel's correlation, if it has that form."""
     return None
-
-
-class CompiledTiles:
-    """The blocks of a large matrix of a covariance, by the compiled twin of its `_block`."""
-
-    def __init__(self, kernel: Covariance, form: Exponential, x: Array, y: Array) -> None:
-        fraction, exponent = np.frexp(kernel.length)  # as in `_squares`
-        self._x, self._y = (
-            np.ascontiguousarray(np.ldexp(_rows(z, "x").astype(float), -exponent).T) for z in (x, y)
-        )
-        unit = math.log(2)  # of z, since the kernel takes powers of two
-        weights = np.full(len(self._x), form.factor / fraction**2 / unit ** (1 + form.root))
-        cubic = np.pad(form.polynomial, (_compiled.COEFFICIENTS - len(form.polynomial), 0))
-        cubic *= kernel.variance * unit ** np.arange(len(cubic))[::-1]
-        self._arguments = weights, form.root, cubic
-
-    @classmethod
-    def of(cls, kernel: object, x: Array, y: Array) -> CompiledTiles | None:
-        """None where NumPy has to do."""
-        if not isinstance(kernel, Covariance) or len(x) * len(y) < _compiled.LARGE_MATRIX:
-            return None
-        form = as_exponential(kernel)
-        if form is None or len(form.polynomial) > _compiled.COEFFICIENTS:
-            return None
-        if _compiled.exponential_tile() is None:
-            return None
-        with np.errstate(over="ignore"):
-            tiles = cls(kernel, form, x, y)
-        return tiles if np.isfinite(tiles._x).all() and np.isfinite(tiles._y).all() else None
-
-    def __call__(self, rows: Array, cols: Array) -> Array:
-        K, tile = np.empty((len(rows), len(cols))), _compiled.exponential_tile()
-        assert tile is not None
-        tile(self._x.take(rows, axis=1), self._y.take(cols, axis=1), *self._arguments, K)
-        return K
 
 
 def isotropic(kernel: object, x: Array) -> Array:

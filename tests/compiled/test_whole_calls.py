@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sklearn
+from threadpoolctl import threadpool_limits
 
 import operators as ops
 import oplowrank as olr
@@ -116,6 +117,27 @@ def test_covariances_against_scikit_learn(nu, length, compiled, dtype, rng):
         np.testing.assert_allclose(Y, truth @ X, rtol=0, atol=3000 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("n", [1, 33, 255, 256, 257, 513, 768, 801])
+@pytest.mark.parametrize("nu", [0.5, 2.5, np.inf])
+def test_the_product_with_one_vector(n, nu, compiled, dtype, rng):
+    x, v = rng.random((n, 3)).astype(np.finfo(dtype).dtype), random(rng, n, dtype)
+    K = ops.Kernel(ops.kernels.Matern((0.3, 1, 2), nu=nu, variance=3), x)
+    truth = 3 * sklearn.Matern((0.3, 1, 2), nu=nu)(x.astype(float))
+    with threadpool_limits(1):
+        alone = K @ v
+    with threadpool_limits(2):
+        np.testing.assert_array_equal(K @ v, alone)
+    for y in both_ways(compiled, K, v):
+        assert y.dtype == dtype
+        np.testing.assert_allclose(y, truth @ v, rtol=0, atol=3000 * np.finfo(dtype).eps)
+
+
+def test_a_product_between_two_sets_of_points(compiled, rng):
+    (x, y), v = rng.random((2, 300, 2)), rng.standard_normal(300)
+    K, truth = ops.Kernel(ops.kernels.Matern(0.3, nu=1.5), x, y), sklearn.Matern(0.3, nu=1.5)(x, y)
+    np.testing.assert_allclose([K @ v, K.T @ v], [truth @ v, v @ truth], rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
 def test_the_exponential_is_right_down_to_underflow_in_any_unit(unit, compiled):
     z = np.concatenate([[0, 1e-20], np.linspace(1e-3, 700, 5000), [720, 1e3, 1e90]])
@@ -129,7 +151,7 @@ def test_a_pickle_of_a_kernel_serves_without_numba(compiled):
     K = ops.Kernel(ops.kernels.Gaussian(0.3), POINTS)
     y = K @ POINTS
     saved = pickle.dumps(K)
-    assert b"CompiledTiles" not in saved
+    assert b"CompiledMatrix" not in saved
     compiled(False)
     np.testing.assert_allclose(pickle.loads(saved) @ POINTS, y, rtol=1e-13)
 
