@@ -127,15 +127,20 @@ def left_singular(
     return U, values
 
 
-def gaussian(rng: np.random.Generator, rows: int, columns: int, dtype: DType) -> Array:
+def _ziggurat(bits: np.random.BitGenerator, x: Array) -> None:
+    np.random.Generator(bits).standard_normal(out=x, dtype=x.dtype)
+
+
+def gaussian(
+    rng: np.random.Generator,
+    rows: int,
+    columns: int,
+    dtype: DType,
+    fill: Callable[[np.random.BitGenerator, Array], None] = _ziggurat,
+) -> Array:
     """A matrix whose entries have standard normal real parts, and imaginary parts if complex."""
     G = np.empty((rows, columns), dtype)
     parts = G.view(np.finfo(dtype).dtype)
     seed = int(rng.integers(_SEEDS))
-
-    def fill(i: slice) -> None:
-        stream = np.random.Generator(np.random.SFC64([seed, i.start]))
-        stream.standard_normal(out=parts[i], dtype=parts.dtype)
-
-    spread(fill, rows, columns)
+    spread(lambda i: fill(np.random.SFC64([seed, i.start]), parts[i].ravel()), rows, columns)
     return G

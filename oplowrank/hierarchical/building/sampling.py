@@ -11,6 +11,7 @@ from oplowrank.core.operator.base import LinearOperator
 from oplowrank.hierarchical.building.sketching import draw_sketch
 from oplowrank.hierarchical.trees.stacks import Stack, places_of
 from oplowrank.hierarchical.trees.tree import Tree
+from oplowrank.numerics.box_muller import box_muller
 from oplowrank.numerics.dense import Array, DType, binary_scale, double, gaussian, require_finite
 from oplowrank.numerics.parallel import spread
 from oplowrank.sketches._sketcher import Sketcher
@@ -139,7 +140,7 @@ class Sampler:
 
 def _gaussian(rng: np.random.Generator, tree: Tree, columns: int, dtype: DType) -> Stack:
     """In the order of the tree, and in double precision with numbers that `dtype` can hold."""
-    Omega = gaussian(rng, tree.n, columns, dtype)
+    Omega = gaussian(rng, tree.n, columns, dtype, box_muller)
     return Stack.cut(Omega.astype(double(dtype), copy=False), tree.rows())
 
 
