@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from oplowrank.numerics.cholesky import right_solver
+from oplowrank.numerics.compiled import definite, jit
 from oplowrank.numerics.compiled import grouped as kernels
-from oplowrank.numerics.compiled import jit
 from oplowrank.numerics.dense import Array, DType
 from oplowrank.numerics.parallel import each, in_turn
 from oplowrank.numerics.routines import address_of
@@ -20,6 +21,7 @@ from oplowrank.numerics.routines import address_of
 _TASK = 2**24  # the multiplications that are worth a task of their own
 _THREADED = 2**17  # and, for one result, below which threads would wait for the interpreter
 _GEMM_ARGUMENTS = 13
+_LARGE_ORDER = 512  # above which LAPACK's factorization is as quick as the kernel's
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,19 @@ class Grouped:
         for a, c in zip(A.matrices(), C.matrices(), strict=True):
             c[...] = a if factor == 1 else factor * a
 
+    def right_solver(self, G: Views) -> Callable[[Views], None]:
+        """What overwrites each B by B G⁻¹, for well conditioned, positive definite G.
+
+        It reads their upper triangles, and may overwrite them.
+        """
+        solvers = [right_solver(matrix) for matrix in G.matrices()]
+
+        def solve(B: Views) -> None:
+            for times_inverse, b in zip(solvers, B.matrices(), strict=True):
+                b[...] = times_inverse(b)
+
+        return solve
+
 
 class _Compiled(Grouped):
     compiled = True
@@ -161,6 +176,19 @@ class _Compiled(Grouped):
         if not np.array_equal(A.shapes, C.shapes):
             raise ValueError("the shapes of the views do not match")
         kernels.copies(factor, A.adjoint, A.data, A.table(), C.data, C.table())
+
+    def right_solver(self, G: Views) -> Callable[[Views], None]:
+        if (gemm := _gemm(G.data.dtype)) is None or G.rows.max() > _LARGE_ORDER:
+            return super().right_solver(G)
+
+        def table(X: Views) -> Array:
+            if not np.array_equal([X.cols, X.strides], [G.rows, G.rows]):
+                raise ValueError("the shapes of the views do not match")
+            return X.table()
+
+        if not definite.block_lu(gemm, G.data, factors := table(G)):
+            raise np.linalg.LinAlgError("a matrix is not positive definite")
+        return lambda B: definite.solve_from_right(gemm, G.data, factors, B.data, table(B))
 
 
 def grouped(entries: int) -> Grouped:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from oplowrank.numerics.compiled import definite, jit
 from oplowrank.numerics.compiled import factorizations as kernels
-from oplowrank.numerics.compiled import jit
-from oplowrank.numerics.dense import Array, eps
+from oplowrank.numerics.dense import Array, ct, eps
 
 _SMALL = 64  # the order up to which a kernel is clearly quicker than LAPACK
 _TINY = 8  # and up to which an inverse is quicker as a whole than by halves
@@ -20,15 +20,21 @@ class Factorizations:
         values, vectors = np.linalg.eigh(A)
         return values, vectors
 
-    def lower_inverse(self, L: Array) -> Array:
-        """For well conditioned triangles. NumPy has no substitution for stacks, so by halves."""
-        if (m := L.shape[1]) <= _TINY:
-            return np.asarray(np.linalg.inv(L))
-        X, h = np.zeros_like(L), m // 2
-        X[:, :h, :h] = first = self.lower_inverse(L[:, :h, :h])
-        X[:, h:, h:] = second = self.lower_inverse(L[:, h:, h:])
-        X[:, h:, :h] = -second @ L[:, h:, :h] @ first
-        return X
+    def definite_inverse(self, G: Array) -> Array:
+        """For well conditioned, positive definite matrices, which may be overwritten."""
+        W = _lower_inverse(np.linalg.cholesky(G))
+        return np.asarray(ct(W) @ W)
+
+
+def _lower_inverse(L: Array) -> Array:
+    """NumPy has no substitution for stacks, so by halves."""
+    if (m := L.shape[1]) <= _TINY:
+        return np.asarray(np.linalg.inv(L))
+    X, h = np.zeros_like(L), m // 2
+    X[:, :h, :h] = first = _lower_inverse(L[:, :h, :h])
+    X[:, h:, h:] = second = _lower_inverse(L[:, h:, h:])
+    X[:, h:, :h] = -second @ L[:, h:, :h] @ first
+    return X
 
 
 class _Compiled(Factorizations):
@@ -48,12 +54,12 @@ class _Compiled(Factorizations):
                 return values, vectors
         return super().eigh(A)
 
-    def lower_inverse(self, L: Array) -> Array:
-        if L.shape[1] > _SMALL:
-            return super().lower_inverse(L)
-        X = np.empty(L.shape, L.dtype)
-        kernels.lower_inverse(np.ascontiguousarray(L), X)
-        return X
+    def definite_inverse(self, G: Array) -> Array:
+        if G.shape[1] > _SMALL:
+            return super().definite_inverse(G)
+        if not definite.invert(G := np.ascontiguousarray(G)):
+            raise np.linalg.LinAlgError("a matrix is not positive definite")
+        return G
 
 
 def factorizations(entries: int) -> Factorizations:

@@ -75,9 +75,14 @@ def test_eigh_does_not_invent_values_for_nan(compiled):
 
 
 @pytest.mark.parametrize("m", [0, 1, 8, 9, 37, 64, 65])
-def test_lower_inverse(la, m, dtype, rng):
+def test_definite_inverse(la, m, dtype, rng):
     Omega = random(rng, (3, m, 2 * m), dtype)
-    L = np.linalg.cholesky(Omega @ ct(Omega))
-    X = la.lower_inverse(L)
+    G = Omega @ ct(Omega)
+    X = la.definite_inverse(G.copy())
     assert X.dtype == dtype
-    assert close(X, np.linalg.inv(L), dtype, largest(X))
+    assert close(X, np.linalg.inv(G), dtype, largest(X))
+
+
+def test_an_indefinite_matrix_gets_no_definite_inverse(la):
+    with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
+        la.definite_inverse(np.array([np.eye(2), [[1.0, 2.0], [2.0, 1.0]]]))

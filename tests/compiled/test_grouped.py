@@ -55,6 +55,27 @@ def test_hstack_and_assign(blas, dtype, rng):
         np.testing.assert_array_equal(c, np.hstack([a, b]) / 2)
 
 
+@pytest.mark.parametrize("orders", [[0, 1, 23, 24, 25, 48, 100, 7], [512], [513, 5]])
+def test_right_solver(blas, orders, dtype, rng):
+    M, m = np.array(orders), np.resize([3, 1, 40, 0, 9], len(orders))
+    G, B = Views.empty(M, M, dtype), Views.empty(m, M, dtype)
+    truth = [random(rng, b.shape, dtype) for b in B.matrices()]
+    for g, b, x in zip(G.matrices(), B.matrices(), truth, strict=True):
+        Omega = random(rng, (len(g), 2 * len(g)), dtype)
+        g[...] = Omega @ Omega.conj().T
+        b[...] = x @ g
+        g[np.tril_indices_from(g, -1)] = np.nan
+    blas.right_solver(G)(B)
+    for b, x in zip(B.matrices(), truth, strict=True):
+        np.testing.assert_allclose(b, x, rtol=0, atol=500 * np.finfo(dtype).eps)
+
+
+def test_an_indefinite_matrix_gets_no_right_solver(blas):
+    G = Views.cut(np.diag(np.arange(30.0, -10, -1)), np.array([40]))
+    with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
+        blas.right_solver(G)
+
+
 def test_a_kernel_is_given_no_view_that_would_leave_its_array(compiled):
     two, blas = np.array([2]), grouped(0)
     A = Views.cut(np.ones((2, 2)), two)

@@ -145,12 +145,11 @@ class _TestsByKernels(_Tests):
         grams = Views.empty(Xs.cols, Xs.cols, Ys.data.dtype)
         rows = grams[near.i[p] - nodes[0]].below(near.offsets[p]).above(near.widths[p])
         blas.assign(self._shared[self._find(p, q)], near.columns(rows, q))
-        solvers = [right_solver(gram) for gram in grams.matrices()]
+        divide = blas.right_solver(grams)
 
         def step(X: Views) -> None:
             blas.multiply(Ys[i], self._adjoint[j], blocks := near.columns(X[i], pairs))
-            for times_inverse, B in zip(solvers, X.matrices(), strict=True):
-                B[...] = times_inverse(B)
+            divide(X)
             blas.multiply(blocks, self._Omega[j], Ys[i], add=-1)
 
         step(Xs)

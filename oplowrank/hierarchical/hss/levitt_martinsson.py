@@ -104,11 +104,11 @@ def fit(Omega: Array, Y: Array, options: FitOptions) -> tuple[Array, Array, Arra
     # A wide Gaussian is well conditioned. The normal equations lose two or three digits, and one
     # refinement brings them back.
     adjoint = np.ascontiguousarray(ct(Omega))  # for BLAS's quickest small kernels
-    W = la.lower_inverse(np.linalg.cholesky(Omega @ adjoint))
-    X = Y @ adjoint @ ct(W) @ W
+    inverse = la.definite_inverse(Omega @ adjoint)
+    X = Y @ adjoint @ inverse
     Y = np.subtract(Y, fitted := X @ Omega, out=fitted)
     if options.refine:
-        correction = Y @ adjoint @ ct(W) @ W
+        correction = Y @ adjoint @ inverse
         X += correction
         Y -= correction @ Omega
 

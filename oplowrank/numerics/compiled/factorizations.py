@@ -19,24 +19,6 @@ _TINY = 1e-300  # a number below which the inverse may overflow, and which count
 
 
 @kernel
-def lower_inverse(L: Array, X: Array) -> None:
-    """X = L⁻¹ for lower triangles, by forward substitution."""
-    count, m, _ = L.shape
-    W = np.empty((m, _padded(m)), L.dtype)
-    for n in range(count):
-        for i in range(m):
-            for c in range(W.shape[1]):
-                W[i, c] = c == i
-            for j in range(i):
-                factor = L[n, i, j]
-                for c in range(_padded(j + 1)):
-                    W[i, c] -= factor * W[j, c]
-            factor = 1 / L[n, i, i]
-            for c in range(m):
-                X[n, i, c] = W[i, c] = factor * W[i, c]
-
-
-@kernel
 def householder_qr(A: Array, Q: Array, R: Array) -> None:
     """A = Q R for tall A, with a square R and as many columns of Q as it has room for. 5.2.2."""
     count, m, k = A.shape
