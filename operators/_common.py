@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 import oplowrank as olr
-from operators._threads import thread_limit, thread_pool
+from operators._threads import map_in_threads, thread_limit
 
 Array: TypeAlias = NDArray[Any]
 
@@ -64,10 +64,5 @@ def by_panels(
     def task(start: int) -> None:
         Y[:, start : start + width] = product(X[:, start : start + width])
 
-    starts = range(0, X.shape[1], width)
-    if threads == 1:
-        list(map(task, starts))
-    else:
-        with thread_pool(threads) as pool:
-            list(pool.map(task, starts))
+    list(map_in_threads(task, range(0, X.shape[1], width), threads))
     return Y

@@ -9,7 +9,7 @@ import numpy as np
 from operators import _compiled
 from operators._common import Array
 from operators._radial import Covariance, Exponential, as_exponential
-from operators._threads import thread_limit, thread_pool
+from operators._threads import map_in_threads, thread_limit
 
 _STRIP = 256  # the rows in one task of a product
 
@@ -56,8 +56,6 @@ class CompiledMatrix:
             product(self._x, min(_STRIP, len(terms)), *self._formula, v, terms)
             return terms
 
-        starts = range(0, len(v), _STRIP)
-        with thread_pool(threads := thread_limit()) as pool:
-            for terms in (pool.map if threads > 1 else map)(strip, starts):
-                total[-len(terms) :] += terms
+        for terms in map_in_threads(strip, range(0, len(v), _STRIP), thread_limit()):
+            total[-len(terms) :] += terms
         return total

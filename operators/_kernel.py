@@ -185,7 +185,9 @@ class Kernel(olr.LinearOperator):
 
     def _matmat(self, X: Array) -> Array:
         # Making a tile and then reading it would take much longer than using each entry at once.
-        if X.shape[1] == 1 and X.dtype.kind == "f" and self._compiled and self._compiled.symmetric:
+        # A more precise X would show that these entries are not rounded to the dtype.
+        one_vector = X.shape[1] == 1 and X.dtype == self.dtype
+        if one_vector and self._compiled is not None and self._compiled.symmetric:
             return self._compiled.symmetric_product(X[:, 0]).astype(X.dtype)[:, None]
         Y = self._by_tiles(verify=self.hermitian and not self._verified).matmat(X)
         self._verified = True

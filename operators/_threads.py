@@ -3,10 +3,15 @@
 import functools
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
 
 _LIMIT_VARIABLE = re.compile("(OMP|OPENBLAS|MKL|BLIS)_NUM_THREADS|VECLIB_MAXIMUM_THREADS")
 _COUNT = re.compile(r"\s*([1-9][0-9]*)\s*(,|$)")  # OpenMP takes a list, for nested threads
@@ -33,6 +38,23 @@ def thread_limit() -> int:
         _COUNT.match(os.environ[name]) for name in filter(_LIMIT_VARIABLE.fullmatch, os.environ)
     )
     return min([_usable_cores(), *(int(count[1]) for count in counts if count)])
+
+
+def map_in_threads(task: Callable[[int], T], items: range, threads: int) -> Iterator[T]:
+    """The results in order. The caller's thread does the work if no other can be had."""
+    futures: deque[Future[T]] = deque()
+    if threads > 1:
+        pool = thread_pool(threads)
+        try:
+            with suppress(RuntimeError):  # the process is ending
+                for item in items:
+                    futures.append(pool.submit(task, item))
+            items = items[len(futures) :]
+            while futures:
+                yield futures.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+    yield from map(task, items)
 
 
 def thread_pool(threads: int) -> ThreadPoolExecutor:

@@ -91,6 +91,19 @@ def test_a_large_job_does_without_numba(absent):
     """)
 
 
+def test_threaded_products_while_the_process_ends():
+    run_python("""
+        import atexit, os, numpy as np, operators as ops, scipy.linalg, threadpoolctl
+        threadpoolctl.threadpool_limits(2)
+        ops._compiled.LARGE_MATRIX, x = 0, np.linspace(0, 1, 600)
+        K, T = ops.Kernel(ops.kernels.Matern(1, nu=0.5), x), ops.Toeplitz(np.exp(-x))
+        M = scipy.linalg.toeplitz(np.exp(-x))
+        K @ x
+        atexit.register(os._exit, 1)
+        atexit.register(lambda: np.allclose([K @ x, T @ M @ x], [M @ x, M @ M @ x]) and os._exit(0))
+    """)
+
+
 def solved(seed):
     F = olr.hss(ops.gallery.fgn(600), leaf_size=16, rng=0).factor()
     return F @ np.random.default_rng(seed).standard_normal(600)

@@ -132,6 +132,12 @@ def test_the_product_with_one_vector(n, nu, compiled, dtype, rng):
         np.testing.assert_allclose(y, truth @ v, rtol=0, atol=3000 * np.finfo(dtype).eps)
 
 
+def test_a_kernel_in_single_precision_is_one_matrix_for_vectors_and_blocks(compiled, rng):
+    K = ops.Kernel(ops.kernels.Matern(0.3, nu=1.5), POINTS.astype(np.float32))
+    v = rng.standard_normal(N)
+    np.testing.assert_allclose(K @ v, K.to_dense() @ v, rtol=0, atol=1e-12)
+
+
 def test_a_product_between_two_sets_of_points(compiled, rng):
     (x, y), v = rng.random((2, 300, 2)), rng.standard_normal(300)
     K, truth = ops.Kernel(ops.kernels.Matern(0.3, nu=1.5), x, y), sklearn.Matern(0.3, nu=1.5)(x, y)
