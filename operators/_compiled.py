@@ -14,7 +14,6 @@ import numpy as np
 
 from operators._common import Array
 
-COEFFICIENTS = 4  # of the polynomial, which allows ν up to 7/2
 LARGE_MATRIX = 2**27  # the entries of one whose products soon repay loading Numba
 
 _UNDERFLOW = 1022.0  # the z beyond which 2^-z is no longer a normal number
@@ -25,37 +24,43 @@ _SERIES = (
     1.3215432534254118e-06, 1.0178051192117847e-07, 7.074194562613105e-09, 4.456675463639861e-10,
 )  # fmt: skip
 _MANTISSA, _BIAS = 52, 1023
-_ROUNDER = 1.5 * 2**_MANTISSA  # adding it leaves the nearest integer in the last bits
+_ROUNDER = 1.5 * 2**_MANTISSA + _BIAS  # adding it leaves an exponent's bits as the last ones
 _ROWS, _COLUMNS = 32, 512  # of the tiles of a product, which stay in cache
+
+Polynomial = tuple[float, ...]  # with the highest power first. Each degree is compiled by itself.
 
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}  # the rounding above needs its order
 
 
-def _exponential_tile(X: Array, Y: Array, weights: Array, root: bool, q: Array, K: Array) -> None:
-    """K = q(z) 2^-z, for a cubic q with the highest power first.
+def _exponential_tile(
+    X: Array, Y: Array, weights: Array, root: bool, q: Polynomial, K: Array
+) -> None:
+    """K = q(z) 2^-z.
 
     z is the weighted sum of the squares of X[:, i] - Y[:, j], or its `root`.
     """
-    columns, (q3, q2, q1, q0) = range(Y.shape[1]), q
+    columns = range(Y.shape[1])
     squares = np.zeros(len(columns))
     for i in range(X.shape[1]):
         for axis in range(len(X)):
             x, weight = X[axis, i], weights[axis]
             for j in columns:
-                squares[j] += weight * (x - Y[axis, j]) ** 2
+                squares[j] = (squares[j] if axis else 0.0) + weight * (x - Y[axis, j]) ** 2
         for j in columns:  # 2^-z = 2^k 2^r, for an integer k
-            z, squares[j] = math.sqrt(squares[j]) if root else squares[j], 0
+            z = math.sqrt(squares[j]) if root else squares[j]
             rounded = np.float64(_ROUNDER - z)
             r, even, odd = _ROUNDER - rounded - z, _SERIES[-2], _SERIES[-1]
             for degree in range(len(_SERIES) - 4, -1, -2):  # two chains, which run side by side
                 even, odd = even * (r * r) + _SERIES[degree], odd * (r * r) + _SERIES[degree + 1]
-            power = np.int64((rounded.view(np.int64) + _BIAS) << _MANTISSA).view(np.float64)
-            entry = (((q3 * z + q2) * z + q1) * z + q0) * ((even + r * odd) * power)
-            K[i, j] = entry if z < _UNDERFLOW else 0
+            power = np.int64(rounded.view(np.int64) << _MANTISSA).view(np.float64)
+            factor = q[0]
+            for place in range(1, len(q)):
+                factor = factor * z + q[place]
+            K[i, j] = factor * ((even + r * odd) * power) if z < _UNDERFLOW else 0
 
 
 def _strip_product(
-    X: Array, rows: int, weights: Array, root: bool, q: Array, v: Array, terms: Array
+    X: Array, rows: int, weights: Array, root: bool, q: Polynomial, v: Array, terms: Array
 ) -> None:
     """Add to the `terms` of K v those from a strip of the upper triangle and its mirror image.
 
@@ -90,18 +95,23 @@ def has_numba() -> bool:
 
 
 @functools.cache
-def tile() -> Callable[..., None]:
-    signature = "void(f8[:, ::1], f8[:, ::1], f8[::1], b1, f8[::1], f8[:, ::1])"
+def tile(length: int) -> Callable[..., None]:
+    signature = f"void(f8[:, ::1], f8[:, ::1], f8[::1], b1, UniTuple(f8, {length}), f8[:, ::1])"
     return _compile(_exponential_tile, signature, _OPTIONS)
 
 
 @functools.cache
-def strip_product() -> Callable[..., None]:
+def strip_product(length: int) -> Callable[..., None]:
+    _register_tile()
+    signature = f"void(f8[:, ::1], i8, f8[::1], b1, UniTuple(f8, {length}), f8[::1], f8[::1])"
+    return _compile(_strip_product, signature, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
+
+
+@functools.cache
+def _register_tile() -> None:
     from numba.extending import register_jitable
 
     register_jitable(forceinline=True, **_OPTIONS)(_exponential_tile)
-    signature = "void(f8[:, ::1], i8, f8[::1], b1, f8[::1], f8[::1], f8[::1])"
-    return _compile(_strip_product, signature, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
 def _compile(function: Callable[..., None], signature: str, options: Any) -> Callable[..., None]:

@@ -11,6 +11,7 @@ from operators._common import Array
 from operators._radial import Covariance, Exponential, as_exponential
 from operators._threads import map_in_threads, thread_limit
 
+_COEFFICIENTS = 4  # of the polynomial, which allows ν up to 7/2
 _STRIP = 256  # the rows in one task of a product
 
 
@@ -23,9 +24,8 @@ class CompiledMatrix:
         )
         unit = math.log(2)  # of z, since the kernel takes powers of two
         weights = np.full(len(self._x), form.factor / fraction**2 / unit ** (1 + form.root))
-        cubic = np.pad(form.polynomial, (_compiled.COEFFICIENTS - len(form.polynomial), 0))
-        cubic *= kernel.variance * unit ** np.arange(len(cubic))[::-1]
-        self._formula = weights, form.root, cubic
+        q = kernel.variance * unit ** np.arange(len(form.polynomial))[::-1] * form.polynomial
+        self._formula, self._length = (weights, form.root, tuple(q.tolist())), len(q)
         self.symmetric = np.array_equal(x, y)
 
     @classmethod
@@ -34,7 +34,7 @@ class CompiledMatrix:
         if not isinstance(kernel, Covariance) or len(x) * len(y) < _compiled.LARGE_MATRIX:
             return None
         form = as_exponential(kernel)
-        if form is None or len(form.polynomial) > _compiled.COEFFICIENTS:
+        if form is None or len(form.polynomial) > _COEFFICIENTS:
             return None
         if not _compiled.has_numba():
             return None
@@ -43,13 +43,14 @@ class CompiledMatrix:
         return matrix if np.isfinite(matrix._x).all() and np.isfinite(matrix._y).all() else None
 
     def tile(self, rows: Array, cols: Array) -> Array:
-        K = np.empty((len(rows), len(cols)))
-        _compiled.tile()(self._x.take(rows, axis=1), self._y.take(cols, axis=1), *self._formula, K)
+        K, fill = np.empty((len(rows), len(cols))), _compiled.tile(self._length)
+        fill(self._x.take(rows, axis=1), self._y.take(cols, axis=1), *self._formula, K)
         return K
 
     def symmetric_product(self, vector: Array) -> Array:
         """For a real vector. The strips are added in order, so threads change no bit."""
-        v, total, product = vector.astype(float), np.zeros(len(vector)), _compiled.strip_product()
+        v, total = vector.astype(float), np.zeros(len(vector))
+        product = _compiled.strip_product(self._length)
 
         def strip(start: int) -> Array:
             terms = np.zeros(len(v) - start)

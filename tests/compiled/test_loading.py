@@ -29,9 +29,9 @@ def tile(X, Y, weights, root, q, K):
     K[0, 0] = 7
 
 _compiled._exponential_tile, K = tile, np.zeros((1, 1))
-_compiled.tile()(K, K, K[0], True, K[0], K)
+_compiled.tile(1)(K, K, K[0], True, (1.0,), K)
 assert (jit.kernel(double)(3), K[0, 0]) == (6, 7)
-found = jit._compiled(double, cache=True), _compiled.tile()
+found = jit._compiled(double, cache=True), _compiled.tile(1)
 print(sum(len(function.stats.cache_hits) for function in found))
 """
 
