@@ -19,7 +19,7 @@ from oplowrank.numerics.parallel import each, in_turn
 from oplowrank.numerics.routines import address_of
 
 _TASK = 2**24  # the multiplications that are worth a task of their own
-_THREADED = 2**17  # and, for one result, below which threads would wait for the interpreter
+_THREADED = 2**16  # and, for one result, below which threads would wait for the interpreter
 _GEMM_ARGUMENTS = 13
 _LARGE_ORDER = 512  # above which LAPACK's factorization is as quick as the kernel's
 

@@ -128,12 +128,12 @@ class Sampler:
 
     def _store(self, image: Array, Y: Array) -> None:
         """Put some products into Y, in the order of the tree and the units of the samples."""
-        require_finite(image)
         self.scale = self.scale or float(binary_scale(image))
         order = self.tree.order
 
         def store(i: slice) -> None:
-            np.divide(image[i if order is None else order[i]], self.scale, Y[i], dtype=Y.dtype)
+            require_finite(rows := image[i if order is None else order[i]])
+            np.divide(rows, self.scale, Y[i], dtype=Y.dtype)
 
         spread(store, len(Y), Y.shape[1])
 

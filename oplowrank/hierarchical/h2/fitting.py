@@ -6,7 +6,7 @@ two or three digits, which one refinement brings back.
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -106,13 +106,13 @@ class _Tests:
     def nullify(self, nodes: Array, Ys: Views, Xs: Views, refine: bool) -> None:
         """For each of some consecutive nodes, set X = Y Ω_N⁺ and take X Ω_N from Y."""
         pairs, (Omegas, shared) = self._near.of(nodes), self._matrices
-        blocks = (shared[place] for place in self._find(*self._near.twice(pairs)).tolist())
+        blocks = map(shared.__getitem__, self._find(*self._near.twice(pairs)).tolist())
         lists = np.split(self._place(pairs), 1 + np.flatnonzero(np.diff(self._near.i[pairs])))
         for N, Y, X in zip(lists, Ys.matrices(), Xs.matrices(), strict=True):
             Omega = np.concatenate([Omegas[j] for j in N])
             gram = np.empty((len(Omega),) * 2, Y.dtype)
-            for rows, cols in combinations_with_replacement(places_of(self._Omega.rows[N]), 2):
-                gram[rows, cols] = next(blocks)
+            for done, rows in enumerate(places_of(self._Omega.rows[N])):
+                np.concatenate(list(islice(blocks, len(N) - done)), 1, gram[rows, rows.start :])
             times_inverse = right_solver(gram)
             X[...] = times_inverse(Y @ ct(Omega))
             Y -= X @ Omega

@@ -19,6 +19,7 @@ The HSS algorithm is the case in which each node is near only itself. Yesypenko 
 nodes of a level are independent. For a Hermitian A, Ψ is Ω, and Z, W, Q and H are Y, X, P and G.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -33,7 +34,7 @@ from oplowrank.numerics.grouped import Grouped, Views
 
 # The columns of the samples that are reduced together, or the entries if that is more. Wider
 # blocks would save time, but raise the peak of memory.
-_COLUMNS, _ENTRIES = 128, 2**25
+_COLUMNS, _ENTRIES = 160, 2**25
 
 
 class Sample(NamedTuple):
@@ -115,7 +116,8 @@ def reduce(
     terms = _upper_right(T, k, adjoint)
     widths = [part.test.shape[1] for part in parts]
     reduced = Sample(*np.empty((2, k.sum(), sum(widths)), P.data.dtype))
-    step = min(max(_COLUMNS, _ENTRIES // max(T.rows.sum(), 1)), max(widths))
+    passes = math.ceil(max(widths) / max(_COLUMNS, _ENTRIES // max(T.rows.sum(), 1)))
+    step = math.ceil(max(widths) / passes)
     local = Views.empty(T.rows - k, np.full_like(k, step), P.data.dtype)  # V'ᴴΩ
     done = 0
     for part in parts:
