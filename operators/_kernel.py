@@ -131,7 +131,8 @@ class Kernel(olr.LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         """Whoever loads a pickle may not have Numba."""
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+        state: Any = super().__getstate__()
+        return {name: value for name, value in state.items() if name != "_compiled"}
 
     def _tile(self, rows: Array, cols: Array) -> Array:
         if self._compiled is not None:
