@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy import uintp  # an unsigned index spares the test for a negative one
 
+from oplowrank.numerics.compiled.factorizations import padded
 from oplowrank.numerics.compiled.jit import helper, kernel
 from oplowrank.numerics.dense import Array
 
 _BLOCK = 24  # rows and columns that are eliminated together
-_LANES = 8  # the numbers that fill the widest vector register
 
 
 @kernel
@@ -64,7 +64,7 @@ def solve_from_right(
 
 @helper
 def _workspace(m: int, like: Array) -> Array:
-    return np.zeros((m + 2, (m + _LANES - 1) // _LANES * _LANES), like.dtype)
+    return np.zeros((m + 2, padded(m)), like.dtype)
 
 
 @helper

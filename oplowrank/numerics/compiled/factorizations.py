@@ -22,8 +22,8 @@ _TINY = 1e-300  # a number below which the inverse may overflow, and which count
 def householder_qr(A: Array, Q: Array, R: Array) -> None:
     """A = Q R for tall A, with a square R and as many columns of Q as it has room for. 5.2.2."""
     count, m, k = A.shape
-    T, V = np.zeros((k, _padded(m)), A.dtype), np.zeros((k, _padded(m)), A.dtype)
-    Z, beta = np.empty((Q.shape[2], _padded(m)), A.dtype), np.empty(k)
+    T, V = np.zeros((k, padded(m)), A.dtype), np.zeros((k, padded(m)), A.dtype)
+    Z, beta = np.empty((Q.shape[2], padded(m)), A.dtype), np.empty(k)
     for n in range(count):
         _transpose(A[n], T, m, k)
         for j in range(k):
@@ -42,8 +42,8 @@ def hermitian_eigen(A: Array, values: Array, vectors: Array, eps: float) -> bool
     Reflections make a matrix tridiagonal (8.3.1), and rotations then diagonal (8.3.3).
     """
     count, m, _ = A.shape
-    T, V = np.zeros((m, _padded(m)), A.dtype), np.zeros((m, _padded(m)), A.dtype)
-    Z, w = np.empty_like(T), np.empty(_padded(m), A.dtype)
+    T, V = np.zeros((m, padded(m)), A.dtype), np.zeros((m, padded(m)), A.dtype)
+    Z, w = np.empty_like(T), np.empty(padded(m), A.dtype)
     d, e, beta = np.empty(m), np.empty(m), np.empty(max(m - 2, 0))
     for n in range(count):
         _transpose(A[n], T, m, m)
@@ -76,7 +76,7 @@ def hermitian_eigen(A: Array, values: Array, vectors: Array, eps: float) -> bool
 
 
 @helper
-def _padded(size: int) -> int:
+def padded(size: int) -> int:
     return (size + _LANES - 1) // _LANES * _LANES
 
 
